@@ -1,0 +1,1 @@
+"""Rate ratios and honest intervals for counts in a few long sequences."""

@@ -1,0 +1,1 @@
+"""The command line: assemble from config, execute over Dask, record."""

@@ -1,0 +1,1 @@
+"""Within-cluster resampling schemes."""
