@@ -1,0 +1,56 @@
+"""CSV files that are safe to open in a spreadsheet.
+
+Text that a spreadsheet would run as a formula gets a leading apostrophe. So does text that already looks
+like the outcome of that, which makes the change reversible.
+"""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+
+# Where the list separator is a semicolon, Excel starts a cell after each one, whatever the quoting.
+_CELL_START = r"(?:^|(?<=;))"
+_FORMULA = r"""(?=['"\s]*[=+\-@\uff1d\uff0b\uff0d\uff20])(?![+-]\d+(?:\.\d+)?\Z)"""
+_TO_NEUTRALISE = re.compile(_CELL_START + _FORMULA)
+_NEUTRALISED = re.compile(_CELL_START + "'" + _FORMULA)
+
+# These hold names, even when every name looks like a number.
+_NAME_COLUMNS = frozenset({"term", "label", "level", "scenario", "method", "subject", "run", "run_id"})
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Write the columns in full precision, without the index."""
+    safe = frame.rename(columns=_neutralise)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufmM":
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_neutralise).to_numpy())
+    text = safe.to_csv(index=False, lineterminator="\n")
+    if "\r" in text:  # Python before 3.13 quotes a carriage return only if lines end with one.
+        text = safe.to_csv(index=False, lineterminator="\r\n")
+    path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    """Read back what `write_csv` wrote. Only an empty cell is missing: `NA` and `None` are text."""
+    cells = pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""], skip_blank_lines=False)
+    return pd.DataFrame({_restore(name): _parse(name, cells[name]) for name in cells.columns})
+
+
+def _parse(name: str, cells: "pd.Series[str]") -> pd.Series:
+    if name not in _NAME_COLUMNS:
+        if len(cells) and cells.isin(["True", "False"]).all():
+            return cells == "True"
+        for number in (int, float):  # Python's own parsers, because they round correctly.
+            with suppress(ValueError):
+                return cells.astype(object).map(number)
+    return cells.map(_restore, na_action="ignore").astype("str")
+
+
+def _neutralise(cell: object) -> object:
+    return _TO_NEUTRALISE.sub("'", cell) if isinstance(cell, str) else cell
+
+
+def _restore(text: str) -> str:
+    return _NEUTRALISED.sub("", text)

@@ -1,0 +1,1 @@
+"""Records of finished runs, in MLflow."""

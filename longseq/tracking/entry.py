@@ -1,0 +1,107 @@
+"""A run in the terms of the store: what is written to it, and what is read from it."""
+
+import math
+import os
+import socket
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from longseq.tracking.keys import storable_key
+from longseq.tracking.saved_fit import setting_text
+from longseq.tracking.tracker import Run
+from longseq.workflow.secrets import redact
+
+STORE_FORMAT = 1
+FORMAT_TAG = "longseq.format"
+KIND_TAG = "longseq.kind"
+ERROR_TAG = "longseq.error"
+POSITION_TAG = "longseq.position"
+WRITER_TAG = "longseq.writer"
+PARENT_TAG = "mlflow.parentRunId"
+
+_LONGEST_VALUE = 5000
+_LONGEST_NAME = 250
+_LONGEST_WRITE_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A run that MLflow will accept as it is."""
+
+    name: str
+    params: Mapping[str, str]
+    metrics: Mapping[str, float]
+    tags: Mapping[str, str]
+    files: tuple[Path, ...]
+    started: float
+    failed: bool
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    id: str
+    name: str
+    experiment_id: str
+    status: str
+    started: float
+    params: Mapping[str, str]
+    tags: Mapping[str, str]
+
+    @property
+    def kind(self) -> str | None:
+        return self.tags.get(KIND_TAG)
+
+
+def to_entry(run: Run) -> Entry:
+    tags = {storable_key(key): value for key, value in run.tags.items()}
+    tags |= {FORMAT_TAG: str(STORE_FORMAT), KIND_TAG: run.kind}
+    if run.error is not None:
+        tags[ERROR_TAG] = run.error
+    # MLflow would store an infinity as the largest float, which looks like a result.
+    infinite = {key: value for key, value in run.metrics.items() if math.isinf(value)}
+    if infinite:
+        tags["longseq.infinite"] = ", ".join(f"{key}={value}" for key, value in infinite.items())
+    return Entry(
+        name=_storable_text(run.name, _LONGEST_NAME),
+        params={storable_key(key): _storable_text(value) for key, value in run.params.items()},
+        metrics={
+            storable_key(key): float(value) for key, value in run.metrics.items() if key not in infinite
+        },
+        tags={key: _storable_text(value) for key, value in tags.items()},
+        files=tuple(file.absolute() for file in _files(run)),
+        started=run.started,
+        failed=run.error is not None,
+    )
+
+
+def writer_mark() -> str:
+    """Says who is writing a run and since when, so that `is_abandoned` can tell after a SIGKILL."""
+    return f"{os.getpid()} {time.time():.6f} {socket.gethostname()}"
+
+
+def is_abandoned(mark: str) -> bool:
+    """A false alarm is harmless: a writer that is still alive sets the final status after all."""
+    pid, since, host = mark.split(" ", 2)
+    if time.time() - float(since) > _LONGEST_WRITE_SECONDS:
+        return True
+    try:
+        return host == socket.gethostname() and psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)
+
+
+def _files(run: Run) -> list[Path]:
+    if isinstance(run.files, Path):
+        return sorted(
+            file for file in run.files.iterdir() if file.is_file() and not file.name.startswith(".")
+        )
+    return list(run.files)
+
+
+def _storable_text(value: object, longest: int = _LONGEST_VALUE) -> str:
+    text = redact(setting_text(value)).encode(errors="backslashreplace").decode().replace("\0", r"\x00")
+    return text if len(text) <= longest else text[: longest - 3] + "..."

@@ -1,0 +1,210 @@
+"""The one module that imports MLflow. That takes seconds, so import this module only when it is needed."""
+
+import logging
+import shlex
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from longseq.errors import LongseqError
+from longseq.tracking import sqlite_store
+from longseq.tracking.address import Address, describe, mlflow_uri, without_password
+from longseq.tracking.entry import (
+    FORMAT_TAG,
+    PARENT_TAG,
+    POSITION_TAG,
+    WRITER_TAG,
+    Entry,
+    StoredRun,
+    is_abandoned,
+    writer_mark,
+)
+from longseq.tracking.environment import apply_mlflow_environment
+from longseq.tracking.tracker import TrackingError
+
+apply_mlflow_environment()  # MLflow starts its telemetry while it is imported.
+
+import mlflow  # noqa: E402
+import sqlalchemy  # noqa: E402
+from mlflow.entities import Metric, Param, ViewType  # noqa: E402
+from mlflow.exceptions import MlflowException  # noqa: E402
+from mlflow.store.db.utils import _get_latest_schema_revision  # noqa: E402
+
+# Its failures reach the user as TrackingError. Its log would repeat them, with tracebacks and passwords.
+for _name in ("mlflow", "alembic", "urllib3"):
+    logging.getLogger(_name).setLevel(logging.CRITICAL)
+
+_DATABASES = ("postgresql", "mysql", "mssql")
+
+
+@contextmanager
+def open_store(address: Address) -> Iterator["Store"]:
+    """Open a store, creating it if need be. Any failure inside the block becomes a TrackingError."""
+    try:
+        yield Store(address)
+    except LongseqError:
+        raise
+    except Exception as error:
+        message = f"The MLflow store {describe(address)} cannot be used: {_explain(error)}"
+        raise TrackingError(without_password(message, address)[:500]) from None
+
+
+class Store:
+    def __init__(self, address: Address) -> None:
+        self.artifact_root: str | None = None
+        if isinstance(address, Path):
+            if not sqlite_store.exists(address):
+                sqlite_store.create(address, _build_database)
+            _check_schema(address)
+            self.artifact_root = sqlite_store.follow_move(address)
+        elif address.startswith(_DATABASES):
+            _check_connection(address)
+        self._client = mlflow.MlflowClient(mlflow_uri(address))
+        with suppress(MlflowException):  # A store that may only be read is still of use.
+            self._end_unfinished_runs()
+
+    def write(self, experiment: str, entry: Entry, children: Sequence[Entry]) -> str:
+        """Store a run with its children, and return its id."""
+        experiment_id = self._usable_experiment(experiment)
+        mark = writer_mark()
+        try:
+            run_id = self._begin(experiment_id, entry, {WRITER_TAG: mark})
+            for position, child in enumerate(children):
+                tags = {WRITER_TAG: mark, PARENT_TAG: run_id, POSITION_TAG: str(position)}
+                self._end(self._begin(experiment_id, child, tags), child)
+            self._end(run_id, entry)
+        except BaseException as error:
+            # Found by their mark, because an interrupt can come before a new run's id is known.
+            with suppress(Exception):
+                for run in self.runs([experiment_id], status="RUNNING"):
+                    if run.tags.get(WRITER_TAG) == mark:
+                        self._client.set_terminated(
+                            run.id, "FAILED" if isinstance(error, Exception) else "KILLED"
+                        )
+            raise
+        return run_id
+
+    def experiments(self) -> dict[str, str]:
+        """The ids of the experiments that are not deleted, by name."""
+        return {found.name: found.experiment_id for found in _all_pages(self._client.search_experiments)}
+
+    def runs(self, experiment_ids: Iterable[str], status: str | None = None) -> list[StoredRun]:
+        """longseq's runs, the latest first."""
+        query = f"tags.`{FORMAT_TAG}` != ''" + (f" AND attributes.status = '{status}'" if status else "")
+        ids = list(experiment_ids)
+        found = _all_pages(self._client.search_runs, experiment_ids=ids, filter_string=query) if ids else ()
+        return [
+            StoredRun(
+                id=run.info.run_id,
+                name=run.info.run_name,
+                experiment_id=run.info.experiment_id,
+                status=run.info.status,
+                started=run.info.start_time / 1000,
+                params=run.data.params,
+                tags=run.data.tags,
+            )
+            for run in found
+        ]
+
+    def download(self, run_id: str, names: Iterable[str], folder: Path) -> None:
+        """Copy into `folder` those of the named artifacts that the run has."""
+        for name in {artifact.path for artifact in self._client.list_artifacts(run_id)}.intersection(names):
+            self._client.download_artifacts(run_id, name, str(folder))
+
+    def _usable_experiment(self, name: str) -> str:
+        experiment = self._client.get_experiment_by_name(name)
+        if experiment is None:
+            try:
+                return str(self._client.create_experiment(name, self.artifact_root, _EXPERIMENT_TAGS))
+            except MlflowException:
+                experiment = self._client.get_experiment_by_name(name)  # Another run may have been quicker.
+                if experiment is None:
+                    raise
+        if experiment.lifecycle_stage == "deleted":
+            # A deleted experiment keeps its name. Restoring it restores its runs, which nobody asked for.
+            ids = [experiment.experiment_id]
+            deleted = list(
+                _all_pages(self._client.search_runs, experiment_ids=ids, run_view_type=ViewType.DELETED_ONLY)
+            )
+            self._client.restore_experiment(experiment.experiment_id)
+            for run in deleted:
+                self._client.delete_run(run.info.run_id)
+        return str(experiment.experiment_id)
+
+    def _begin(self, experiment_id: str, entry: Entry, tags: Mapping[str, str]) -> str:
+        run = self._client.create_run(
+            experiment_id, int(1000 * entry.started), {**entry.tags, **tags}, entry.name
+        )
+        now = int(1000 * time.time())
+        self._client.log_batch(
+            run.info.run_id,
+            metrics=[Metric(key, value, now, 0) for key, value in entry.metrics.items()],
+            params=[Param(key, value) for key, value in entry.params.items()],
+            synchronous=True,
+        )
+        for file in entry.files:
+            self._client.log_artifact(run.info.run_id, str(file))
+        return str(run.info.run_id)
+
+    def _end(self, run_id: str, entry: Entry) -> None:
+        self._client.set_terminated(run_id, "FAILED" if entry.failed else "FINISHED")
+
+    def _end_unfinished_runs(self) -> None:
+        for run in self.runs(self.experiments().values(), status="RUNNING"):
+            if WRITER_TAG in run.tags and is_abandoned(run.tags[WRITER_TAG]):
+                self._client.set_terminated(run.id, "KILLED")
+
+
+# Without it, MLflow's UI opens an experiment on its pages for language models.
+_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+
+
+def _all_pages(search: Any, **arguments: Any) -> Iterator[Any]:
+    page = search(**arguments)
+    yield from page
+    while page.token:
+        page = search(**arguments, page_token=page.token)
+        yield from page
+
+
+def _build_database(draft: Path) -> None:
+    def skip_syncing(connection: Any, _record: object) -> None:
+        connection.execute("PRAGMA synchronous = OFF")  # Halves the time, and a draft needs no durability.
+
+    sqlalchemy.event.listen(sqlalchemy.Engine, "connect", skip_syncing)
+    try:
+        mlflow.MlflowClient(mlflow_uri(draft))
+    finally:
+        sqlalchemy.event.remove(sqlalchemy.Engine, "connect", skip_syncing)
+
+
+def _check_schema(store: Path) -> None:
+    """Left to itself, MLflow may start migrating an older store, with no backup and no lock."""
+    revision = sqlite_store.schema_revision(store)
+    if revision is None:
+        raise TrackingError(f"{describe(store)} is not an MLflow store. Move it away, or set tracking.uri.")
+    if revision != _get_latest_schema_revision():
+        raise TrackingError(
+            f"{describe(store)} was written by another version of MLflow than {mlflow.__version__}. "
+            f"If by an older one, back it up and run: mlflow db upgrade {shlex.quote(mlflow_uri(store))}  "
+            "If by a newer one, run: pip install --upgrade mlflow"
+        )
+
+
+def _check_connection(uri: str) -> None:
+    """MLflow would keep trying to reach a database for minutes."""
+    timeout = {"timeout" if uri.startswith("mssql") or "+pg8000" in uri else "connect_timeout": 10}
+    sqlalchemy.create_engine(uri, connect_args=timeout, poolclass=sqlalchemy.NullPool).connect().close()
+
+
+def _explain(error: BaseException) -> str:
+    """The innermost cause, which is the short and telling one, and a remedy."""
+    while (cause := error.__cause__ or error.__context__) is not None:
+        error = cause
+    if isinstance(error, ModuleNotFoundError):
+        return f"its driver is missing ({error}). Install it with pip."
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    first_line = (text.strip() or type(error).__name__).splitlines()[0]
+    return f"{first_line.rstrip('.')}. Check the store and tracking.uri, or use tracking=none."

@@ -1,0 +1,68 @@
+"""A fit, read back from its output folder or from the store's copy of that."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from longseq.errors import LongseqError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FIT_FILES = ("summary.json", "estimates.csv", "config.yaml")
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    estimates: "pd.DataFrame"  # Indexed by term.
+    summary: Mapping[str, Any]
+    settings: dict[str, object]
+
+    @property
+    def data_hash(self) -> str:
+        return str(self.summary.get("data_hash", ""))
+
+    @property
+    def warning_codes(self) -> list[str]:
+        return list(dict.fromkeys(warning["code"] for warning in self.summary.get("warnings", ())))
+
+
+def read_fit(folder: Path) -> SavedFit:
+    from longseq.export.spreadsheet import read_csv  # pandas is too slow to load for --help.
+
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+        if summary["format_version"] > _FORMAT_VERSION:
+            raise LongseqError("A newer longseq wrote this fit. Upgrade longseq to read it.")
+        estimates = read_csv(folder / "estimates.csv").set_index("term")
+        settings = flatten(yaml.safe_load((folder / "config.yaml").read_bytes()))
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, yaml.YAMLError) as error:
+        raise LongseqError(
+            f"The fit in {folder} is incomplete or damaged ({error}). Run it again."
+        ) from error
+    return SavedFit(estimates, summary, settings)
+
+
+def flatten(config: Mapping[Any, Any], prefix: str = "") -> dict[str, object]:
+    """Settings under the dotted keys that override them: `correlation` is goup, `correlation.gamma` is 50."""
+    flat: dict[str, object] = {}
+    for key, value in config.items():
+        if key == "name" and prefix and "_target_" in config:
+            flat[prefix.removesuffix(".")] = value
+        elif isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        elif key != "_target_":
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def setting_text(value: object) -> str:
+    """A value as it is spelt in an override."""
+    if value is None or isinstance(value, bool | list | tuple | dict):
+        return json.dumps(value, ensure_ascii=False, default=str)
+    return str(value)
