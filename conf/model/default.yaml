@@ -3,3 +3,5 @@ formula: null  # count ~ terms
 subject: null  # the column that identifies the subject
 time: null  # a number, date or date-time; row order if null
 exposure: null  # what the rate is per, such as miles; 1 if null
+time_format: null  # such as %d/%m/%Y; needed only if day and month could be swapped
+time_zone: null  # such as America/New_York, for clock times written without an offset

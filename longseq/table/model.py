@@ -11,3 +11,5 @@ class Model:
     subject: str
     time: str | None = None
     exposure: str | None = None
+    time_format: str | None = None
+    time_zone: str | None = None

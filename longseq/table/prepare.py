@@ -1,60 +1,70 @@
 """From a DataFrame and a model to a Table."""
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from longseq.arrays import Floats
-from longseq.errors import InputError
+from longseq.table.categories import without_unused
+from longseq.table.column_types import ColumnTyper
+from longseq.table.dates import to_days
+from longseq.table.design import fit_design
+from longseq.table.encoder import Encoder
+from longseq.table.formula import parse_formula
 from longseq.table.model import Model
-from longseq.table.table import Column, Table
+from longseq.table.roles import resolve, roles_of
+from longseq.table.rows import (
+    check_counts,
+    check_exposure,
+    check_finite,
+    check_no_total,
+    notes_on_rows,
+    rows_to_drop,
+)
+from longseq.table.selection import select
+from longseq.table.table import Table
 
 
 def prepare(frame: pd.DataFrame, model: Model) -> Table:
     """Check and type the columns that the model uses, and build its design. `frame` is not changed."""
-    from formulaic import model_matrix
+    model = resolve(model)
+    formula, roles, typer = parse_formula(model.formula), roles_of(model), ColumnTyper(model)
+    read = {name: _tidy(typer.typed(column, roles[name])) for name, column in select(frame, roles).items()}
+    check_no_total(read[formula.response], read[model.subject])
+    check_counts(read[formula.response])
+    if model.exposure is not None:
+        check_exposure(read[model.exposure])
 
-    response, terms = (side.strip() for side in model.formula.split("~"))
-    roles = [name for name in (response, model.subject, model.time, model.exposure) if name]
-    for name in roles:
-        if name not in frame:
-            raise InputError(f"The data have no column {name!r}. Use one of: {', '.join(frame)}.")
-    used = frame[[name for name in frame if name in roles or name in terms]].reset_index(drop=True)
-    used = used.astype({name: "category" for name in used if pd.api.types.is_string_dtype(used[name])})
-    matrix = model_matrix(terms, used, context={}, output="numpy", na_action="raise")
-    spec = matrix.model_spec
-    columns = tuple(
-        Column(name, str(part.term), variables, name, str(part.term), "bs(" in name)
-        for part in spec.structure
-        for variables in [tuple(str(v) for v in spec.term_variables[part.term] if v in used)]
-        for name in part.columns
-    )
-    codes, labels = pd.factorize(used[model.subject], sort=True)
-    is_date = model.time is not None and used[model.time].dtype.kind == "M"
-    time = None if model.time is None else used[model.time]
-    if time is not None and is_date:
-        time = (pd.to_datetime(time, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    drop, dropped = rows_to_drop(read, formula.response, model)
+    kept = {name: _tidy(column[~drop]) for name, column in read.items()} if dropped else read
+    for column in kept.values():
+        check_finite(column)
+    design, arrays = fit_design(formula, kept, len(kept[model.subject]))
+
+    subject = kept[model.subject].cat
     return Table(
         model=model,
-        response=response,
-        frame=used,
-        count=used[response].to_numpy(np.float64),
-        exposure=None if model.exposure is None else used[model.exposure].to_numpy(np.float64),
-        time=None if time is None else time.to_numpy(np.float64),
-        time_is_date=is_date,
-        subject=codes.astype(np.int64),
-        subject_labels=tuple(map(str, labels)),
-        design=tuple(np.ascontiguousarray(np.asarray(matrix).T, dtype=np.float64)),
-        columns=columns,
+        response=formula.response,
+        frame=pd.DataFrame(
+            {name: column.reset_index(drop=True) for name, column in kept.items()}, copy=False
+        ),
+        count=_floats(kept[formula.response]),
+        exposure=None if model.exposure is None else _floats(kept[model.exposure]),
+        time=None if model.time is None else _floats(kept[model.time]),
+        time_is_date=model.time is not None and kept[model.time].dtype.kind == "M",
+        subject=subject.codes.to_numpy(np.int64),
+        subject_labels=tuple(subject.categories.tolist()),
+        design=arrays,
+        columns=design.columns,
         rows_read=len(frame),
-        dropped={},
-        notes=(),
-        encoder=partial(_encode, spec, model.exposure),
+        dropped=dropped,
+        notes=(*typer.notes, *notes_on_rows(read, drop, dropped, model.subject), *design.notes()),
+        encoder=Encoder(model, design, {name: kept[name].dtype for name in formula.variables}),
     )
 
 
-def _encode(spec: Any, exposure: str | None, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
-    design = np.asarray(spec.get_model_matrix(frame, context={}), dtype=np.float64)
-    return design, frame[exposure].to_numpy(np.float64) if exposure in frame else None
+def _tidy(column: pd.Series) -> pd.Series:
+    return without_unused(column) if isinstance(column.dtype, pd.CategoricalDtype) else column
+
+
+def _floats(column: pd.Series) -> Floats:
+    return to_days(column) if column.dtype.kind == "M" else np.ascontiguousarray(column.to_numpy())

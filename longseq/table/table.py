@@ -22,6 +22,9 @@ class Column:
     is_spline: bool = False
 
 
+INTERCEPT = Column("Intercept", "1", (), "Intercept", "Intercept")
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """The rows kept, in input order. The arrays may be views of the caller's data: never write to them."""

@@ -1,0 +1,98 @@
+"""Categories and subject ids."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longseq.arrays import Flags, Integers
+from longseq.errors import InputError
+from longseq.table.names import fold
+from longseq.table.quoting import quote, quote_all, quote_rows
+from longseq.table.text import Text, as_text, to_text
+
+_DIGITS = re.compile(r"([0-9]{1,100})")
+
+
+def text_categories(text: Text) -> pd.Categorical:
+    """Levels in sorted order, unless the column already orders them."""
+    values = text.values.to_pylist()
+    is_declared = isinstance(text.column.dtype, pd.CategoricalDtype)
+    return _with_levels(text, values, list(dict.fromkeys(values)) if is_declared else sorted(set(values)))
+
+
+def text_ids(text: Text) -> pd.Categorical:
+    """Ids as written (007 is not 7), in natural order (s2 before s10)."""
+    values = text.values.to_pylist()
+    return _with_levels(text, values, sorted(set(values), key=_natural_order))
+
+
+def number_categories(column: pd.Series) -> pd.Categorical:
+    """Levels in numerical order, and whole where they can be: 2, not 2.0."""
+    codes, levels = pd.factorize(column, sort=True)
+    if levels.dtype.kind == "f":
+        values = levels.to_numpy(np.float64)
+        exact_up_to = 2**24 if str(levels.dtype).lower().startswith(("float32", "float[")) else 2**53
+        if (too_long := np.abs(values) > exact_up_to).any():
+            raise InputError(
+                f"{quote(column.name)} has {quote_rows(column, too_long[codes] & (codes >= 0))}: such long "
+                "codes lose digits as floating-point numbers, and different ones merge. Store them as text."
+            )
+        levels = pd.Index(values.astype(np.int64) if (values == np.floor(values)).all() else values)
+    return from_codes(codes, levels.tolist())
+
+
+def from_codes(codes: Integers, levels: Sequence[Any]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype(pd.Index(levels)), validate=False)
+
+
+def rows_by_level(column: pd.Series) -> Integers:
+    codes = column.cat.codes.to_numpy().astype(np.int64)
+    return np.bincount(codes + 1, minlength=len(column.cat.categories) + 1)[1:]
+
+
+def without_unused(column: pd.Series) -> pd.Series:
+    used = rows_by_level(column) > 0
+    return column if used.all() else column.cat.set_categories(column.cat.categories[used])
+
+
+def with_levels(column: pd.Series, levels: Sequence[Any], whose: str) -> pd.Series:
+    """The column coded by the given levels, among which each of its values must be."""
+    text = to_text(column, missing=("",))
+    code_of = {as_text(level): code for code, level in enumerate(levels)}
+    codes = text.by_row(np.array([code_of.get(value, -1) for value in text.values.to_pylist()], np.int64), -1)
+    if (codes < 0).any():
+        raise InputError(
+            f"{text.name} has {quote_rows(column, codes < 0)}, which is not among {whose}. "
+            f"Use one of {quote_all(levels, most=30)}."
+        )
+    return pd.Series(from_codes(codes, levels), index=column.index, name=column.name)
+
+
+def quote_lookalikes(column: pd.Series) -> str | None:
+    """The first levels that differ only in case or spacing, each with a row that holds it."""
+    if not pd.api.types.is_string_dtype(column.cat.categories):
+        return None
+    seen: dict[str, int] = {}
+    for code, level in enumerate(column.cat.categories.tolist()):
+        if (first := seen.setdefault(fold(level).replace(" ", ""), code)) != code:
+            codes = column.cat.codes.to_numpy()
+            return " and ".join(quote_rows(column, _first_only(codes == each)) for each in (first, code))
+    return None
+
+
+def _first_only(flags: Flags) -> Flags:
+    return np.asarray(flags & (np.cumsum(flags) == 1))
+
+
+def _with_levels(text: Text, values: list[str], levels: list[str]) -> pd.Categorical:
+    code_of = {level: code for code, level in enumerate(levels)}
+    return from_codes(text.by_row(np.array([code_of[value] for value in values], np.int64), -1), levels)
+
+
+def _natural_order(label: str) -> tuple[list[Any], str]:
+    parts: list[Any] = _DIGITS.split(label)
+    parts[1::2] = map(int, parts[1::2])
+    return parts, label

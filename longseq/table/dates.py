@@ -1,0 +1,119 @@
+"""Dates with clock times and time zones."""
+
+import re
+from contextlib import suppress
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from longseq.arrays import Floats
+from longseq.errors import InputError
+from longseq.table.days import parse_days, parse_with_format
+from longseq.table.quoting import quote, quote_rows
+from longseq.table.text import Text
+
+_PARTS = (
+    r"(?is)^(?P<day>.*?)(?:[T ,:_]+(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
+    r"[ \x{202f}]?(?P<half>[AP]M)? ?(?P<zone>[A-Z]{1,5})? ?(?P<offset>[-+]\d\d?(?::?[0-5]\d)?)?)?$"
+)
+
+
+def to_dates(text: Text, time_format: str | None, time_zone: str | None) -> pd.Series:
+    """The moment in each row: in UTC where an offset or `time_zone` places it, else as written."""
+    if time_format is not None and re.search("%[HI]", time_format):
+        moments = parse_with_format(text, text.values.to_pylist(), time_format)
+    else:
+        moments = _parse(text, time_format, time_zone)
+    by_row = moments.array.take(text.codes, allow_fill=True)
+    return in_zone(pd.Series(by_row, index=text.column.index, name=text.column.name), time_zone)
+
+
+def in_zone(dates: pd.Series, time_zone: str | None) -> pd.Series:
+    """Place local clock times in their zone, so that gaps across a change of the clocks are true."""
+    if time_zone is None or dates.dt.tz is not None:
+        return dates
+    placed = dates.dt.tz_localize(_zone(time_zone), ambiguous="NaT", nonexistent="NaT")
+    if (lost := (placed.isna() & dates.notna()).to_numpy()).any():
+        raise InputError(
+            f"{quote(dates.name)} has {quote_rows(dates, lost)}, which the clocks of {time_zone} skipped or "
+            "showed twice. Write such times with their offset, as in 2024-11-03 01:30-05:00, or leave out "
+            "model.time_zone to take all clock times as they stand."
+        )
+    return placed
+
+
+def to_days(dates: pd.Series) -> Floats:
+    """Days since 1970-01-01 UTC."""
+    moments = (dates if dates.dt.tz is None else dates.dt.tz_convert(None)).to_numpy()
+    days: Floats = (moments.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+    return days
+
+
+def _parse(text: Text, day_format: str | None, time_zone: str | None) -> pd.DatetimeIndex:
+    for zone in (None, "UTC") if day_format is None else ():
+        with suppress(pa.ArrowInvalid):  # ISO 8601 throughout is usual, and far quicker to read
+            return pd.DatetimeIndex(text.values.cast(pa.timestamp("us", zone)).to_pandas())
+    parts = pa.Table.from_struct_array(pc.extract_regex(text.values, _PARTS)).to_pandas()
+    local = parse_days(text, parts["day"].tolist(), day_format).as_unit("us") + _clock(text, parts)
+    zones = parts["zone"].str.upper()
+    is_utc = zones.isin(["Z", "UTC", "GMT"])
+    has_offset = (is_utc | ((zones == "") & (parts["offset"] != ""))).to_numpy()
+    if not has_offset.any() and (zones == "").all():
+        return local
+    minutes = parts["offset"].map({offset: _minutes(offset) for offset in parts["offset"].unique()})
+    utc = (local - pd.to_timedelta(minutes.to_numpy(), unit="min")).tz_localize("UTC")
+    if has_offset.all():
+        return utc
+    if time_zone is None:
+        raise InputError(
+            f"{text.name} has {text.quote_rows(~has_offset)} without an offset from UTC, though it names "
+            "time zones. Give their zone in model.time_zone, as in America/New_York."
+        )
+    placed = _place(local, zones.to_numpy(), time_zone).tz_convert("UTC").where(~has_offset, utc)
+    if placed.hasnans:
+        raise InputError(
+            f"{text.name} has {text.quote_rows(placed.isna())}, which is not one moment in {time_zone}. "
+            "Check model.time_zone, or write such times with their offset, as in 2024-11-03 01:30-05:00."
+        )
+    return placed
+
+
+def _clock(text: Text, parts: pd.DataFrame) -> pd.TimedeltaIndex:
+    hour, minute, second = (
+        ("0" + parts[field].str.replace(",", ".")).astype("float64").to_numpy()
+        for field in ("hour", "minute", "second")
+    )
+    half = parts["half"].str.upper().to_numpy()
+    latest = np.where(half == "", np.where(minute + second == 0, 24, 23), 12)
+    if (hour > latest).any():
+        raise InputError(f"{text.name} has {text.quote_rows(hour > latest)}. Correct the hour.")
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "PM"))
+    return pd.TimedeltaIndex(np.rint((3600 * hour + 60 * minute + second) * 1e6).astype("timedelta64[us]"))
+
+
+def _minutes(offset: str) -> int:
+    digits = offset[1:].replace(":", "") or "0"
+    hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), 0)
+    return (60 * hours + minutes) * (-1 if offset.startswith("-") else 1)
+
+
+def _place(local: pd.DatetimeIndex, abbreviations: np.ndarray, time_zone: str) -> pd.DatetimeIndex:
+    """Local times in a zone; EDT or EST tells which of a repeated hour is meant. NaT where none fits."""
+    summer, winter = (
+        local.tz_localize(_zone(time_zone), ambiguous=np.full(len(local), is_summer), nonexistent="NaT")
+        for is_summer in (True, False)
+    )
+    is_winter = (winter.strftime("%Z") == abbreviations) | ((abbreviations == "") & (summer == winter))
+    return summer.where(summer.strftime("%Z") == abbreviations).where(~is_winter, winter)
+
+
+def _zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(str(name))
+    except (ZoneInfoNotFoundError, ValueError, OSError) as error:
+        raise InputError(
+            f"model.time_zone={name} is not a known zone. Use a name such as America/New_York or UTC."
+        ) from error
