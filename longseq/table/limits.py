@@ -5,6 +5,7 @@ from longseq.errors import InputError
 MAX_ROWS = 50_000_000
 MAX_COLUMNS = 1_000
 MAX_CELLS = 400_000_000
+MAX_SHEET_CELLS = 100_000_000
 MAX_BYTES = 8 * 10**9
 
 
