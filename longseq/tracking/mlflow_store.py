@@ -51,6 +51,11 @@ def open_store(address: Address) -> Iterator["Store"]:
         raise TrackingError(without_password(message, address)[:500]) from None
 
 
+def preload() -> None:
+    """Do the slow imports that MLflow puts off until a store is opened."""
+    import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
+
+
 class Store:
     def __init__(self, address: Address) -> None:
         self.artifact_root: str | None = None

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from longseq.errors import InputError
 from longseq.tracking.address import describe, parse_address
 from longseq.tracking.entry import to_entry
-from longseq.tracking.tracker import Run
+from longseq.tracking.recorder import Record, Recorder
+from longseq.tracking.tracker import Run, TrackingError
 
 
 class MlflowTracker:
@@ -14,13 +15,17 @@ class MlflowTracker:
             raise InputError("tracking.experiment is empty. Give it a name, or leave it out.")
         self._address = parse_address(uri)
         self._experiment = str(experiment)  # Hydra turns tracking.experiment=2024 into a number.
+        self._recorder: Recorder | None = None
 
     def warm_up(self) -> None:
-        return None
+        if self._recorder is None:
+            self._recorder = Recorder()
 
     def record(self, run: Run, children: Sequence[Run] = ()) -> str:
-        from longseq.tracking.mlflow_store import open_store
-
-        with open_store(self._address) as store:
-            run_id = store.write(self._experiment, to_entry(run), [to_entry(child) for child in children])
+        try:
+            record = Record(self._address, self._experiment, to_entry(run), tuple(map(to_entry, children)))
+        except OSError as error:
+            raise TrackingError(f"Could not read {error.filename} to record it: {error.strerror}.") from error
+        recorder, self._recorder = self._recorder, None
+        run_id = record.write() if recorder is None else recorder.write(record)
         return f"MLflow run {run_id[:8]} in {describe(self._address)}"

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,6 +31,12 @@ class SavedFit:
     @property
     def warning_codes(self) -> list[str]:
         return list(dict.fromkeys(warning["code"] for warning in self.summary.get("warnings", ())))
+
+
+def is_fit_folder(name: str) -> bool:
+    with suppress(OSError):  # The name of a run may be too long for a path.
+        return all(Path(name, file).is_file() for file in FIT_FILES)
+    return False
 
 
 def read_fit(folder: Path) -> SavedFit:
