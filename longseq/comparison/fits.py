@@ -1,7 +1,7 @@
 """Several fits, and the tables that compare them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -63,12 +63,7 @@ class Comparison:
         for key in dict.fromkeys(key for fit in self.fits for key in fit.saved.settings):
             values = [fit.saved.settings.get(key) for fit in self.fits]
             cells = ["" if value is None else setting_text(value) for value in values]
-            group = key.partition(".")[0]
-            # An option brings its own settings. They are news only if they differ within that option.
-            options = [str(fit.saved.settings.get(group)) if group != key else "" for fit in self.fits]
-            if group not in _INCIDENTAL_SETTINGS and len(set(zip(options, cells, strict=True))) > len(
-                set(options)
-            ):
+            if len(set(cells)) > 1 and key.partition(".")[0] not in _INCIDENTAL_SETTINGS:
                 differing[key] = cells
         return differing
 
@@ -79,7 +74,9 @@ class Comparison:
             " ".join(f"{key}={cells[index]}" for key, cells in settings.items() if cells[index])
             for index in range(len(self.fits))
         ]
-        return names if all(0 < len(name) <= 80 for name in names) else [fit.name for fit in self.fits]
+        jobs = all(_is_job_name(fit.name, settings) for fit in self.fits)
+        brief = all(0 < len(name) <= 80 for name in names)
+        return names if brief and not jobs else [fit.name for fit in self.fits]
 
     def runs_table(self) -> Table:
         """The key to the numbers: a row for each fit, with the settings that differ."""
@@ -87,8 +84,7 @@ class Comparison:
         if any(fit.run_id for fit in self.fits):
             columns["id"] = [fit.run_id[:8] for fit in self.fits]
         settings = self.differing_settings()
-        # The name of a sweep's job only repeats its settings.
-        if not all(any(f"{key}=" in fit.name for key in settings) for fit in self.fits):
+        if not all(_is_job_name(fit.name, settings) for fit in self.fits):
             columns["name"] = [fit.name for fit in self.fits]
         cells = zip(*columns.values(), *settings.values(), strict=True)
         return Table([*columns, *settings], [list(row) for row in cells], len(columns) + len(settings))
@@ -131,6 +127,11 @@ class Comparison:
             trait: "all runs" if len(found) == len(traits) > 1 else ", ".join(found)
             for trait, found in numbers.items()
         }
+
+
+def _is_job_name(name: str, settings: Iterable[str]) -> bool:
+    """A sweep's job is named by its overrides, so its name only repeats the settings that differ."""
+    return any(name.startswith(f"{key}=") for key in settings)
 
 
 def _interval(estimates: "pd.DataFrame", term: str) -> str:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,13 +28,13 @@ def from_store(
     from longseq.tracking.mlflow_store import open_store
 
     with open_store(address) as store:
-        runs = store.runs(_experiment_ids(store, experiment))
+        search = partial(store.runs, _experiment_ids(store, experiment))
         if wanted:
-            selections = [selection.chosen(runs, name) for name in wanted]
+            selections = [selection.chosen(search, name) for name in wanted]
         elif experiment is not None or last is not None:
-            selections = [selection.latest_fits(runs, last)]
+            selections = [selection.latest_fits(search, last)]
         else:
-            selections = [selection.latest_sweep(runs)]
+            selections = [selection.latest_sweep(search)]
         fits, failures = [], []
         for run in {run.id: run for chosen in selections for run in chosen.fits}.values():
             try:

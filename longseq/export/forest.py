@@ -86,10 +86,11 @@ def _draw_ratio_axis(axes: Axes, limits: tuple[float, float]) -> None:
     axes.set_xscale("log")
     axes.set_xlim(limits)
     span = limits[1] / limits[0]
-    if span < 6:
+    if span < 3:
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     else:
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 500 else (1,)))
+        multiples = (1, 1.5, 2, 3, 5, 7) if span < 30 else (1, 2, 5) if span < 1000 else (1,)
+        axes.xaxis.set_major_locator(LogLocator(subs=multiples))
     axes.xaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.axvline(1, color="0.4", linewidth=0.8, zorder=1)

@@ -10,6 +10,8 @@ from longseq.workflow.secrets import MASK, redact
 
 Address = Path | str
 
+DATABASES = ("postgresql", "mysql", "mssql")
+
 _STORE_NAME = "mlflow.db"
 _CREDENTIALS = re.compile(
     r"(?P<scheme>[\w+]+://)(?P<user>[^/:\[]*):(?P<password>.*)@(?P<rest>[^@]*)", re.DOTALL
@@ -22,7 +24,7 @@ def parse_address(uri: str | None) -> Address:
     uri = str(uri)  # Hydra turns tracking.uri=5000 into a number.
     if uri.startswith("sqlite:///") and uri.removeprefix("sqlite:///") not in ("", ":memory:"):
         return Path(unquote(uri.removeprefix("sqlite:///"))).expanduser().resolve()
-    if re.match(r"(?!file:|sqlite:)[\w+]+://.|databricks$", uri):
+    if re.match(rf"(https?|({'|'.join(DATABASES)})(\+\w+)?)://.", uri):
         return _with_encoded_credentials(uri)
     if "://" not in uri:
         path = Path(uri).expanduser().resolve()

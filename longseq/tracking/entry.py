@@ -47,8 +47,6 @@ class StoredRun:
     name: str
     experiment_id: str
     status: str
-    started: float
-    params: Mapping[str, str]
     tags: Mapping[str, str]
 
     @property

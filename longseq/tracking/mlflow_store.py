@@ -10,7 +10,7 @@ from typing import Any
 
 from longseq.errors import LongseqError
 from longseq.tracking import sqlite_store
-from longseq.tracking.address import Address, describe, mlflow_uri, without_password
+from longseq.tracking.address import DATABASES, Address, describe, mlflow_uri
 from longseq.tracking.entry import (
     FORMAT_TAG,
     PARENT_TAG,
@@ -22,6 +22,7 @@ from longseq.tracking.entry import (
     writer_mark,
 )
 from longseq.tracking.environment import apply_mlflow_environment
+from longseq.tracking.failures import tracking_error
 from longseq.tracking.tracker import TrackingError
 
 apply_mlflow_environment()  # MLflow starts its telemetry while it is imported.
@@ -36,7 +37,10 @@ from mlflow.store.db.utils import _get_latest_schema_revision  # noqa: E402
 for _name in ("mlflow", "alembic", "urllib3"):
     logging.getLogger(_name).setLevel(logging.CRITICAL)
 
-_DATABASES = ("postgresql", "mysql", "mssql")
+_RUNNING = "attributes.status = 'RUNNING'"
+_PAGE_SIZE = 50
+# Without it, MLflow's UI opens an experiment on its pages for language models.
+_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
 
 @contextmanager
@@ -47,8 +51,7 @@ def open_store(address: Address) -> Iterator["Store"]:
     except LongseqError:
         raise
     except Exception as error:
-        message = f"The MLflow store {describe(address)} cannot be used: {_explain(error)}"
-        raise TrackingError(without_password(message, address)[:500]) from None
+        raise tracking_error(error, address) from None  # The cause may quote the password.
 
 
 def preload() -> None:
@@ -64,11 +67,10 @@ class Store:
                 sqlite_store.create(address, _build_database)
             _check_schema(address)
             self.artifact_root = sqlite_store.follow_move(address)
-        elif address.startswith(_DATABASES):
+        elif address.startswith(DATABASES):
             _check_connection(address)
         self._client = mlflow.MlflowClient(mlflow_uri(address))
-        with suppress(MlflowException):  # A store that may only be read is still of use.
-            self._end_unfinished_runs()
+        self._end_abandoned_runs()
 
     def write(self, experiment: str, entry: Entry, children: Sequence[Entry]) -> str:
         """Store a run with its children, and return its id."""
@@ -83,7 +85,7 @@ class Store:
         except BaseException as error:
             # Found by their mark, because an interrupt can come before a new run's id is known.
             with suppress(Exception):
-                for run in self.runs([experiment_id], status="RUNNING"):
+                for run in list(self.runs([experiment_id], _RUNNING)):
                     if run.tags.get(WRITER_TAG) == mark:
                         self._client.set_terminated(
                             run.id, "FAILED" if isinstance(error, Exception) else "KILLED"
@@ -95,23 +97,19 @@ class Store:
         """The ids of the experiments that are not deleted, by name."""
         return {found.name: found.experiment_id for found in _all_pages(self._client.search_experiments)}
 
-    def runs(self, experiment_ids: Iterable[str], status: str | None = None) -> list[StoredRun]:
-        """longseq's runs, the latest first."""
-        query = f"tags.`{FORMAT_TAG}` != ''" + (f" AND attributes.status = '{status}'" if status else "")
-        ids = list(experiment_ids)
-        found = _all_pages(self._client.search_runs, experiment_ids=ids, filter_string=query) if ids else ()
-        return [
-            StoredRun(
+    def runs(self, experiment_ids: Iterable[str], *conditions: str) -> Iterator[StoredRun]:
+        """longseq's runs that meet the conditions, the latest first. They are fetched as they are needed."""
+        ids, query = list(experiment_ids), " AND ".join([f"tags.`{FORMAT_TAG}` != ''", *conditions])
+        if not ids:
+            return
+        for run in _all_pages(self._client.search_runs, experiment_ids=ids, filter_string=query):
+            yield StoredRun(
                 id=run.info.run_id,
                 name=run.info.run_name,
                 experiment_id=run.info.experiment_id,
                 status=run.info.status,
-                started=run.info.start_time / 1000,
-                params=run.data.params,
                 tags=run.data.tags,
             )
-            for run in found
-        ]
 
     def download(self, run_id: str, names: Iterable[str], folder: Path) -> None:
         """Copy into `folder` those of the named artifacts that the run has."""
@@ -156,21 +154,18 @@ class Store:
     def _end(self, run_id: str, entry: Entry) -> None:
         self._client.set_terminated(run_id, "FAILED" if entry.failed else "FINISHED")
 
-    def _end_unfinished_runs(self) -> None:
-        for run in self.runs(self.experiments().values(), status="RUNNING"):
+    def _end_abandoned_runs(self) -> None:
+        for run in list(self.runs(self.experiments().values(), _RUNNING)):
             if WRITER_TAG in run.tags and is_abandoned(run.tags[WRITER_TAG]):
-                self._client.set_terminated(run.id, "KILLED")
-
-
-# Without it, MLflow's UI opens an experiment on its pages for language models.
-_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+                with suppress(MlflowException):  # A store that may only be read is still of use.
+                    self._client.set_terminated(run.id, "KILLED")
 
 
 def _all_pages(search: Any, **arguments: Any) -> Iterator[Any]:
-    page = search(**arguments)
+    page = search(**arguments, max_results=_PAGE_SIZE)
     yield from page
     while page.token:
-        page = search(**arguments, page_token=page.token)
+        page = search(**arguments, max_results=_PAGE_SIZE, page_token=page.token)
         yield from page
 
 
@@ -202,14 +197,3 @@ def _check_connection(uri: str) -> None:
     """MLflow would keep trying to reach a database for minutes."""
     timeout = {"timeout" if uri.startswith("mssql") or "+pg8000" in uri else "connect_timeout": 10}
     sqlalchemy.create_engine(uri, connect_args=timeout, poolclass=sqlalchemy.NullPool).connect().close()
-
-
-def _explain(error: BaseException) -> str:
-    """The innermost cause, which is the short and telling one, and a remedy."""
-    while (cause := error.__cause__ or error.__context__) is not None:
-        error = cause
-    if isinstance(error, ModuleNotFoundError):
-        return f"its driver is missing ({error}). Install it with pip."
-    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-    first_line = (text.strip() or type(error).__name__).splitlines()[0]
-    return f"{first_line.rstrip('.')}. Check the store and tracking.uri, or use tracking=none."

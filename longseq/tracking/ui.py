@@ -23,7 +23,7 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--port", type=int, help="default: the first free one from 5000")
     options = parser.parse(arguments)
     address = existing_store(options.uri)
-    if isinstance(address, str) and address.startswith(("http", "databricks")):
+    if isinstance(address, str) and address.startswith("http"):
         raise InputError(f"{describe(address)} serves its own interface. Open it in a browser.")
     port = _free_port(options.port)
 
@@ -31,9 +31,9 @@ def main(arguments: list[str]) -> int:
     from longseq.tracking.mlflow_store import open_store
 
     with open_store(address) as store:
-        experiments = store.experiments()
-        latest = store.runs(experiments.values())[:1]
-    page = f"/#/experiments/{latest[0].experiment_id}/runs" if latest else ""
+        latest = next(store.runs(store.experiments().values()), None)
+    page = f"experiments/{latest.experiment_id}/runs" if latest else "experiments"
+    page = f"/#/{page}?workflowType=machine_learning"  # The default layout is for language models.
     flags = ["--host", _HOST, "--port", str(port), "--workers", "1"]
     if store.artifact_root is not None:
         flags += ["--no-serve-artifacts", "--default-artifact-root", store.artifact_root]
@@ -43,6 +43,7 @@ def main(arguments: list[str]) -> int:
 def _serve(address: Address, flags: list[str], port: int, page: str) -> int:
     environment = os.environ | {
         "MLFLOW_BACKEND_STORE_URI": mlflow_uri(address),  # On the command line, others could read a password.
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # Nine more processes, of no use here.
     }
     command = [sys.executable, "-P", "-m", "longseq.tracking.ui_server", *flags]

@@ -29,7 +29,9 @@ def test_a_password_quoted_on_its_own_is_masked():
     assert without_password("refused 'p/w' and p%2Fw", address) == "refused '***' and ***"
 
 
-@pytest.mark.parametrize("uri", ["localhost:5000", "file:///mlruns", "sqlite://", "ann:hunter2@host", 5000])
+@pytest.mark.parametrize(
+    "uri", ["localhost:5000", "file:///mlruns", "sqlite://", "htp://host", "ann:hunter2@host", 5000]
+)
 def test_what_is_no_address_is_refused_with_examples(uri):
     with pytest.raises(InputError, match="Give a SQLite file") as caught:
         parse_address(uri)

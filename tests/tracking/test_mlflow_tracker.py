@@ -1,8 +1,11 @@
+import base64
 import math
 import shutil
 import sqlite3
+import threading
 import time
 from contextlib import closing
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
@@ -151,6 +154,23 @@ def test_an_unreachable_store_is_a_short_error_without_the_password(project, cap
     assert "hunter2" not in str(caught.value)
     assert len(str(caught.value)) < 300
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_refused_login_names_the_remedy_and_not_the_error_page(project):
+    logins = []
+
+    class Gate(BaseHTTPRequestHandler):
+        def do_POST(self):
+            logins.append(base64.b64decode(self.headers["Authorization"].removeprefix("Basic ")))
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_error(401)
+
+    with HTTPServer(("127.0.0.1", 0), Gate) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        with pytest.raises(TrackingError, match="MLFLOW_TRACKING_PASSWORD") as caught:
+            record_fit(uri=f"http://ann:p@s/s@127.0.0.1:{server.server_port}")
+    assert logins == [b"ann:p@s/s"]
+    assert "<" not in str(caught.value)
 
 
 def test_an_empty_experiment_name_is_refused_before_any_work():
