@@ -32,7 +32,9 @@ def read_excel(request: Request) -> Contents:
         for name, position in locate(request.roles, header).items()
     }
     frame = pd.DataFrame(cells, index=pd.Index(list(filled), dtype="int64", name=FILE_ROW), dtype=object)
-    return Contents(frame, header, Spelling(request.decimal, untyped=True), sheet=sheet.name)
+    return Contents(
+        frame, header, Spelling(request.decimal, points_may_group=True, untyped=True), sheet=sheet.name
+    )
 
 
 def _has_values(row: list[object]) -> bool:
@@ -55,15 +57,16 @@ def _choose_sheet(book: Any, request: Request) -> Any:
     found = {name: _names_found(book.get_sheet_by_name(name), request) for name in names}
     best = [name for name in names if found[name] == max(found.values())]
     if len(best) > 1:
-        cause = "Several sheets have" if found[best[0]] else "No sheet has"
+        cause = "Several sheets have" if any(found[best[0]]) else "No sheet has"
         raise InputError(f"{cause} the model's columns. Set data.sheet to one of {quote_all(best, 30)}.")
     return book.get_sheet_by_name(best[0])
 
 
-def _names_found(sheet: Any, request: Request) -> int:
-    return max(
-        (header_score(row, request.roles)[0] for row in sheet.to_python(nrows=ROWS_SEARCHED)), default=0
-    )
+def _names_found(sheet: Any, request: Request) -> tuple[bool, int]:
+    """A sheet of subjects may have more of the names than the sheet of rows, but not the first: the count."""
+    top, first = sheet.to_python(nrows=ROWS_SEARCHED), list(request.roles)[:1]
+    scores = ((header_score(row, first)[0] > 0, header_score(row, request.roles)[0]) for row in top)
+    return max(scores, default=(False, 0))
 
 
 def _check_size(request: Request) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from longseq.errors import InputError
 from longseq.reading.compression import COMPRESSED_SUFFIXES
@@ -51,7 +52,11 @@ def read_file(request: Request, model: Model) -> Contents:
         columns = {
             name: typer.typed(contents.frame[name], request.roles[name]) for name in contents.frame.columns
         }
-    return replace(contents, frame=pd.DataFrame(columns, copy=False), notes=(*contents.notes, *typer.notes))
+    contents = replace(
+        contents, frame=pd.DataFrame(columns, copy=False), notes=(*contents.notes, *typer.notes)
+    )
+    pa.default_memory_pool().release_unused()  # else Arrow keeps the raw text's memory through the fit
+    return contents
 
 
 @contextmanager

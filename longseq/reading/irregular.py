@@ -18,7 +18,7 @@ _QUOTES = 'Close the quote, or write a quote inside a value as "".'
 
 
 def read_irregular(path: Path, encoding: str, layout: Layout, positions: Mapping[str, int]) -> pd.DataFrame:
-    pieces = []
+    pieces: list[pd.DataFrame] = []
     with open_text(path, encoding) as stream:
         rows = _rows(islice(stream, layout.first_line - 1, None), layout)
         while (batch := list(islice(rows, _ROWS_AT_ONCE))) or not pieces:

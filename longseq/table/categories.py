@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from longseq.arrays import Flags, Integers
 from longseq.errors import InputError
@@ -26,10 +27,15 @@ def text_categories(text: Text) -> pd.Categorical:
 def text_ids(text: Text) -> pd.Categorical:
     """Ids as written (007 is not 7), in natural order (s2 before s10)."""
     values = text.values.to_pylist()
+    if any("E+" in value for value in values) and (rounded := text.matches(r"\d[.,]\d+E\+\d+")).any():
+        raise InputError(
+            f"{text.name} has {text.quote_rows(rounded)}: a spreadsheet has rounded these ids, so different "
+            "ones may have merged. Export them again, formatted as text."
+        )
     return _with_levels(text, values, sorted(set(values), key=_natural_order))
 
 
-def number_categories(column: pd.Series) -> pd.Categorical:
+def number_categories(column: pd.Series, *, as_ids: bool = False) -> pd.Categorical:
     """Levels in numerical order, and whole where they can be: 2, not 2.0."""
     codes, levels = pd.factorize(column, sort=True)
     if levels.dtype.kind == "f":
@@ -41,21 +47,33 @@ def number_categories(column: pd.Series) -> pd.Categorical:
                 "codes lose digits as floating-point numbers, and different ones merge. Store them as text."
             )
         levels = pd.Index(values.astype(np.int64) if (values == np.floor(values)).all() else values)
-    return from_codes(codes, levels.tolist())
+    return from_codes(codes, [as_text(level) for level in levels.tolist()] if as_ids else levels.tolist())
 
 
 def from_codes(codes: Integers, levels: Sequence[Any]) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype(pd.Index(levels)), validate=False)
+    dtype = pd.CategoricalDtype(pd.Index(levels))
+    categories: pd.Categorical = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+    return categories
 
 
-def rows_by_level(column: pd.Series) -> Integers:
-    codes = column.cat.codes.to_numpy().astype(np.int64)
-    return np.bincount(codes + 1, minlength=len(column.cat.categories) + 1)[1:]
+def codes_of(column: pd.Series) -> NDArray[np.integer]:
+    """Each row's level, or -1. This is `column.cat.codes`, which is slow for a small table."""
+    return cast(pd.Categorical, column.array).codes
+
+
+def levels_of(column: pd.Series) -> pd.Index:
+    return cast(pd.Categorical, column.array).categories
+
+
+def levels_used(column: pd.Series) -> Flags:
+    used = np.zeros(len(levels_of(column)) + 1, dtype=bool)
+    used[codes_of(column)] = True
+    return used[:-1]
 
 
 def without_unused(column: pd.Series) -> pd.Series:
-    used = rows_by_level(column) > 0
-    return column if used.all() else column.cat.set_categories(column.cat.categories[used])
+    used = levels_used(column)
+    return column if used.all() else column.cat.set_categories(levels_of(column)[used])
 
 
 def with_levels(column: pd.Series, levels: Sequence[Any], whose: str) -> pd.Series:
@@ -72,13 +90,13 @@ def with_levels(column: pd.Series, levels: Sequence[Any], whose: str) -> pd.Seri
 
 
 def quote_lookalikes(column: pd.Series) -> str | None:
-    """The first levels that differ only in case or spacing, each with a row that holds it."""
-    if not pd.api.types.is_string_dtype(column.cat.categories):
+    """The first levels that differ only in case, spacing or a final stop, each with a row that holds it."""
+    if levels_of(column).dtype.kind in "iufb":
         return None
     seen: dict[str, int] = {}
-    for code, level in enumerate(column.cat.categories.tolist()):
-        if (first := seen.setdefault(fold(level).replace(" ", ""), code)) != code:
-            codes = column.cat.codes.to_numpy()
+    for code, level in enumerate(levels_of(column).tolist()):
+        if (first := seen.setdefault(fold(level).replace(" ", "").rstrip(".,;"), code)) != code:
+            codes = codes_of(column)
             return " and ".join(quote_rows(column, _first_only(codes == each)) for each in (first, code))
     return None
 

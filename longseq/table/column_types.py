@@ -13,6 +13,8 @@ import pyarrow as pa
 from longseq.errors import InputError
 from longseq.notes import Note
 from longseq.table.categories import (
+    codes_of,
+    levels_of,
     number_categories,
     quote_lookalikes,
     text_categories,
@@ -24,7 +26,7 @@ from longseq.table.model import Model
 from longseq.table.numbers import ANY_NUMBER, NO_NUMBER, ZERO_PADDED, is_logical, to_numbers
 from longseq.table.quoting import quote
 from longseq.table.roles import Role
-from longseq.table.text import MISSING, Spelling, Text, as_text, to_text
+from longseq.table.text import MISSING, Spelling, Text, to_text
 
 _FEW_LEVELS = 20
 _WITH_UNIT = r"[$€£<>~(]? ?[-+]?\d[\d.,]* ?(?:[-%€)]|[\pL°/]{1,6})?"
@@ -45,27 +47,30 @@ class ColumnTyper:
             return in_zone(column, self.model.time_zone)
         if column.dtype.kind == "m" and role is not Role.SUBJECT:
             self._note("duration_in_days", f"{quote(column.name)} is a duration. Its unit is the day.")
-            column = column / pd.Timedelta(days=1)
+            column = _like(column, column.to_numpy() / np.timedelta64(1, "D"))
         if column.dtype.kind in "iufb":
             return self._from_numbers(column, role)
         is_declared = isinstance(column.dtype, pd.CategoricalDtype)
         if is_declared and role in (Role.CATEGORY, Role.COVARIATE):
-            if column.cat.categories.dtype.kind in "iu" and not self.spelling.missing:
-                return column
+            if levels_of(column).dtype.kind in "iufb":
+                return self._number_levels(column)
             return _like(column, text_categories(to_text(column, ("", *self.spelling.missing))))
         missing = ("",) if is_declared and role is Role.SUBJECT else MISSING
         source = column.cat.remove_unused_categories() if is_declared and role is not Role.SUBJECT else column
         return self._from_text(to_text(source, missing + self.spelling.missing), role)
 
+    def _number_levels(self, column: pd.Series) -> pd.Series:
+        """Declared levels keep their order, and are written and found missing as other numbers are."""
+        levels = self._from_numbers(pd.Series(levels_of(column), name=column.name), Role.CATEGORY)
+        ordered = levels.cat.reorder_categories(levels.dropna().tolist())
+        return _like(column, ordered.array.take(codes_of(column), allow_fill=True))
+
     def _from_numbers(self, column: pd.Series, role: Role) -> pd.Series:
         if self.spelling.missing:
             codes = pd.to_numeric(pd.Series(self.spelling.missing), errors="coerce").dropna()
             column = column.mask(column.isin(codes))
-        if role is Role.SUBJECT:
-            ids = number_categories(column)
-            return _like(column, ids.rename_categories([as_text(level) for level in ids.categories]))
-        if role is Role.CATEGORY:
-            return _like(column, number_categories(column))
+        if role in (Role.SUBJECT, Role.CATEGORY):
+            return _like(column, number_categories(column, as_ids=role is Role.SUBJECT))
         if role is Role.TIME and (dates := self._compact_dates(column)) is not None:
             return dates
         if column.dtype == np.float64:
@@ -91,13 +96,22 @@ class ColumnTyper:
         if role is Role.COVARIATE:
             return self._covariate(text)
         if role is Role.CATEGORY:
-            if not text.matches(ANY_NUMBER).all() or text.matches(rf"{ZERO_PADDED}|\d{{16,}}").any():
-                return _like(text.column, text_categories(text))
-        elif role is Role.TIME:
+            return self._category(text)
+        if role is Role.TIME:
             text = text.without(text.matches(NO_NUMBER))
             if 2 * text.matches(ANY_NUMBER).sum() < len(text.values):
                 return to_dates(text, self.model.time_format, self.model.time_zone)
         return self._from_numbers(_like(text.column, to_numbers(text, self.spelling)), role)
+
+    def _category(self, text: Text) -> pd.Series:
+        if not text.matches(ANY_NUMBER).all() or text.matches(rf"{ZERO_PADDED}|\d{{16,}}").any():
+            return _like(text.column, text_categories(text))
+        levels = self._from_numbers(_like(text.column, to_numbers(text, self.spelling)), Role.CATEGORY)
+        if not self.spelling.missing and len(levels_of(levels)) < len(text.values.unique()):
+            self._note(
+                "levels_merged", f"In {text.name}, equal numbers, such as 1.1 and 1.10, are one level."
+            )
+        return levels
 
     def _covariate(self, text: Text) -> pd.Series:
         filled = text.without(text.matches(NO_NUMBER))
@@ -114,7 +128,7 @@ class ColumnTyper:
                 f"{text.name} holds digits stored as text, and was taken as categories. "
                 "For a slope, store it as numbers.",
             )
-            return self._from_text(text, Role.CATEGORY)
+            return self._category(text)
         if is_logical(filled) or _mostly_numbers(filled):
             numbers = _like(text.column, to_numbers(filled, self.spelling, as_category))
             if filled.matches(ZERO_PADDED).any() or (is_deliberate and filled.matches(ANY_NUMBER).any()):
@@ -123,8 +137,8 @@ class ColumnTyper:
         categories = _like(text.column, text_categories(text))
         if lookalikes := quote_lookalikes(categories):
             raise InputError(
-                f"{text.name} has {lookalikes}, which differ only in case or spacing. Spell them alike "
-                f"or, if they are different categories, write C({text.column.name}) in the formula."
+                f"{text.name} has {lookalikes}, which differ only in case, spacing or a stop. Spell them "
+                f"alike or, if they are different categories, write C({text.column.name}) in the formula."
             )
         return categories
 
@@ -148,7 +162,7 @@ def _in_plain_dtype(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "iufb":
         return _like(column, pa.array(column.array).to_pandas(date_as_object=False).array)
     if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
+        return _like(column, pd.PeriodIndex(column).to_timestamp().array)
     if column.dtype == object and pd.api.types.infer_dtype(column) in ("integer", "floating", "boolean"):
         return _like(column, pd.array(column.tolist()))
     return column

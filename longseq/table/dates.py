@@ -35,7 +35,7 @@ def in_zone(dates: pd.Series, time_zone: str | None) -> pd.Series:
     """Place local clock times in their zone, so that gaps across a change of the clocks are true."""
     if time_zone is None or dates.dt.tz is not None:
         return dates
-    placed = dates.dt.tz_localize(_zone(time_zone), ambiguous="NaT", nonexistent="NaT")
+    placed: pd.Series = dates.dt.tz_localize(_zone(time_zone), ambiguous="NaT", nonexistent="NaT")
     if (lost := (placed.isna() & dates.notna()).to_numpy()).any():
         raise InputError(
             f"{quote(dates.name)} has {quote_rows(dates, lost)}, which the clocks of {time_zone} skipped or "
@@ -57,14 +57,14 @@ def _parse(text: Text, day_format: str | None, time_zone: str | None) -> pd.Date
         with suppress(pa.ArrowInvalid):  # ISO 8601 throughout is usual, and far quicker to read
             return pd.DatetimeIndex(text.values.cast(pa.timestamp("us", zone)).to_pandas())
     parts = pa.Table.from_struct_array(pc.extract_regex(text.values, _PARTS)).to_pandas()
-    local = parse_days(text, parts["day"].tolist(), day_format).as_unit("us") + _clock(text, parts)
+    local = pd.DatetimeIndex(parse_days(text, parts["day"].tolist(), day_format) + _clock(text, parts))
     zones = parts["zone"].str.upper()
     is_utc = zones.isin(["Z", "UTC", "GMT"])
     has_offset = (is_utc | ((zones == "") & (parts["offset"] != ""))).to_numpy()
     if not has_offset.any() and (zones == "").all():
         return local
     minutes = parts["offset"].map({offset: _minutes(offset) for offset in parts["offset"].unique()})
-    utc = (local - pd.to_timedelta(minutes.to_numpy(), unit="min")).tz_localize("UTC")
+    utc = pd.DatetimeIndex(local - pd.to_timedelta(minutes.to_numpy(), unit="min"), tz="UTC")
     if has_offset.all():
         return utc
     if time_zone is None:
@@ -72,11 +72,12 @@ def _parse(text: Text, day_format: str | None, time_zone: str | None) -> pd.Date
             f"{text.name} has {text.quote_rows(~has_offset)} without an offset from UTC, though it names "
             "time zones. Give their zone in model.time_zone, as in America/New_York."
         )
-    placed = _place(local, zones.to_numpy(), time_zone).tz_convert("UTC").where(~has_offset, utc)
+    placed = _place(local, zones.to_numpy(), time_zone).tz_convert("UTC")
+    placed = pd.DatetimeIndex(placed.where(~has_offset, utc))
     if placed.hasnans:
         raise InputError(
-            f"{text.name} has {text.quote_rows(placed.isna())}, which is not one moment in {time_zone}. "
-            "Check model.time_zone, or write such times with their offset, as in 2024-11-03 01:30-05:00."
+            f"{text.name} has {text.quote_rows(np.asarray(placed.isna()))}, which is not one moment in "
+            f"{time_zone}. Check model.time_zone, or add the offset, as in 2024-11-03 01:30-05:00."
         )
     return placed
 
@@ -107,7 +108,7 @@ def _place(local: pd.DatetimeIndex, abbreviations: np.ndarray, time_zone: str) -
         for is_summer in (True, False)
     )
     is_winter = (winter.strftime("%Z") == abbreviations) | ((abbreviations == "") & (summer == winter))
-    return summer.where(summer.strftime("%Z") == abbreviations).where(~is_winter, winter)
+    return pd.DatetimeIndex(summer.where(summer.strftime("%Z") == abbreviations).where(~is_winter, winter))
 
 
 def _zone(name: str) -> ZoneInfo:

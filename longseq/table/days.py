@@ -1,6 +1,7 @@
 """Calendar days written as text. The order of day and month is proved or given, never guessed."""
 
 import re
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -24,15 +25,14 @@ _ORDERS = (
 
 def parse_days(text: Text, days: list[str], day_format: str | None) -> pd.DatetimeIndex:
     """Read `days`, the part of each value of `text` that comes before its clock time."""
-    codes, distinct = pd.factorize(np.array(days, dtype=object))
     if day_format is not None:
         return parse_with_format(text, days, day_format)
+    codes, distinct = pd.factorize(np.array(days, dtype=object))
     fields = [_fields(day) for day in distinct]
     readings = {order: pd.to_datetime(fields, format=order, errors="coerce") for order in _ORDERS}
-    readings = {order: read.where(read.year >= 1000) for order, read in readings.items()}
     complete = {order: read for order, read in readings.items() if not read.hasnans}
     if not complete:
-        unread = min((read.isna()[codes] for read in readings.values()), key=np.count_nonzero)
+        unread = min((pd.isna(read.to_numpy())[codes] for read in readings.values()), key=np.count_nonzero)
         raise InputError(
             f"{text.name} should hold {'numbers or dates' if unread.all() else 'dates written in one way'}, "
             f"but has {text.quote_rows(unread)}. Correct that, or describe the dates in model.time_format, "
@@ -46,6 +46,7 @@ def parse_days(text: Text, days: list[str], day_format: str | None) -> pd.Dateti
             f"The dates in {text.name}, such as {quote(distinct[0])}, do not show which number is the day "
             f"and which the month. Set {settings}."
         )
+    _check_century(text, first[codes], next(iter(complete)))
     return first[codes]
 
 
@@ -61,10 +62,20 @@ def parse_with_format(text: Text, values: list[str], time_format: str) -> pd.Dat
         raise InputError(f"model.time_format is not valid ({error}). Write it like %d/%m/%Y.") from error
     if read.hasnans:
         raise InputError(
-            f"{text.name} has {text.quote_rows(read.isna())}, which model.time_format={time_format} "
-            "does not describe. Correct the values or the format."
+            f"{text.name} has {text.quote_rows(np.asarray(read.isna()))}, which "
+            f"model.time_format={time_format} does not describe. Correct the values or the format."
         )
+    _check_century(text, read, time_format)
     return read
+
+
+def _check_century(text: Text, read: pd.DatetimeIndex, time_format: str) -> None:
+    """A year of birth written 55 would be read as 2055."""
+    if "%y" in time_format and (future := np.asarray(read.year > date.today().year + 1)).any():
+        raise InputError(
+            f"{text.name} has {text.quote_rows(future)}, whose century is not clear. "
+            "Write years with four digits."
+        )
 
 
 def _fields(day: str) -> str:

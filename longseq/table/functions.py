@@ -44,7 +44,7 @@ def _spline(basis: Callable[..., Any], *, knots_as_in_r: bool = False, **default
         if "knots" in _state and "extrapolation" not in options:
             x = _within(x, _state["lower_bound"], _state["upper_bound"])
         if knots_as_in_r and df is not None:
-            df, options["knots"] = None, np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
+            options["knots"], df = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]), None
         return basis(x, df=df, _state=_state, **(defaults | options))
 
     return stateful_transform(spline)
@@ -57,7 +57,7 @@ def _within(x: np.ndarray, lower: float, upper: float) -> np.ndarray:
             f"{x[outside][0]:.10g} is outside the range of the fitted spline, {lower:.10g} to {upper:.10g}; "
             "stay within that range"
         )
-    return np.clip(x, lower, upper)
+    return x.clip(lower, upper)
 
 
 def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:

@@ -39,7 +39,7 @@ def _title(factor: Factor, dates: Collection[str]) -> str:
     """`g` for `C(g, ref='a')`, and `spline of x` for `bs(x, df=5)`."""
     node, prefix = ast.parse(factor.code, mode="eval").body, ""
     while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in _PREFIXES:
-        node, prefix = node.args[0], prefix + _PREFIXES[ast.unparse(node.func)]
+        prefix, node = prefix + _PREFIXES[ast.unparse(node.func)], node.args[0]
     title = prefix + factor.formula.spell(ast.unparse(node))
     return f"{title} (days)" if title in dates else title
 

@@ -38,7 +38,7 @@ def to_numbers(text: Text, spelling: Spelling, advice: str = "") -> Floats:
     text = text.without(text.matches(NO_NUMBER))
     if is_logical(text):
         return text.by_row(text.matches(f"{_TRUE}|1").astype(np.float64), np.nan)
-    fits = {mark: text.matches(pattern) for mark, pattern in _NUMBER.items()}
+    fits = {mark: text.matches(pattern) | text.was_number for mark, pattern in _NUMBER.items()}
     if (stray := ~(fits["."] | fits[","])).any():
         raise InputError(
             f"{text.name} should hold numbers, but has {text.quote_rows(stray)}. Correct that, or list "
@@ -47,6 +47,7 @@ def to_numbers(text: Text, spelling: Spelling, advice: str = "") -> Floats:
     mark = _decimal_mark(text, fits, spelling)
     digits = pc.replace_substring_regex(text.values, f"[{_OTHER_MARK[mark]}{_SPACERS}]|^[+]", "")
     digits = pc.replace_substring(pc.replace_substring(digits, mark, "."), _MINUS, "-")
+    digits = pc.if_else(text.was_number, text.values, digits)
     return text.by_row(digits.cast(pa.float64()).to_numpy(), np.nan)
 
 
@@ -58,7 +59,7 @@ def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
 
 
 def _decimal_mark(text: Text, fits: dict[str, Flags], spelling: Spelling) -> str:
-    two_readings = fits["."] & fits[","] & text.matches(".*[.,].*")
+    two_readings = fits["."] & fits[","] & text.matches(".*[.,].*") & ~text.was_number
     marks = [mark for mark in fits if fits[mark].all()]
     known = spelling.decimal
     if known is None and not spelling.points_may_group and (two_readings & text.matches(r".*\..*")).any():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from longseq.arrays import Floats
-from longseq.table.categories import without_unused
+from longseq.table.categories import codes_of, levels_of, without_unused
 from longseq.table.column_types import ColumnTyper
 from longseq.table.dates import to_days
 from longseq.table.design import fit_design
@@ -40,19 +40,16 @@ def prepare(frame: pd.DataFrame, model: Model) -> Table:
         check_finite(column)
     design, arrays = fit_design(formula, kept, len(kept[model.subject]))
 
-    subject = kept[model.subject].cat
     return Table(
         model=model,
         response=formula.response,
-        frame=pd.DataFrame(
-            {name: column.reset_index(drop=True) for name, column in kept.items()}, copy=False
-        ),
+        frame=pd.DataFrame(kept, copy=False).reset_index(drop=True),
         count=_floats(kept[formula.response]),
         exposure=None if model.exposure is None else _floats(kept[model.exposure]),
         time=None if model.time is None else _floats(kept[model.time]),
         time_is_date=model.time is not None and kept[model.time].dtype.kind == "M",
-        subject=subject.codes.to_numpy(np.int64),
-        subject_labels=tuple(subject.categories.tolist()),
+        subject=codes_of(kept[model.subject]).astype(np.int64),
+        subject_labels=tuple(levels_of(kept[model.subject]).tolist()),
         design=arrays,
         columns=design.columns,
         rows_read=len(frame),

@@ -9,7 +9,7 @@ import pandas as pd
 from longseq.arrays import Flags
 from longseq.errors import InputError
 from longseq.notes import Note
-from longseq.table.categories import quote_lookalikes, rows_by_level
+from longseq.table.categories import codes_of, levels_of, levels_used, quote_lookalikes
 from longseq.table.model import Model
 from longseq.table.quoting import counted, place, quote, quote_all, quote_rows
 
@@ -49,7 +49,7 @@ def check_finite(column: pd.Series) -> None:
 
 def check_no_total(count: pd.Series, subject: pd.Series) -> None:
     """A spreadsheet's row of totals would pass for one more subject."""
-    last, codes = subject.iloc[-1], subject.cat.codes.to_numpy()
+    last, codes = subject.iloc[-1], codes_of(subject)
     if codes[-1] < 0 or np.count_nonzero(codes == codes[-1]) > 1:
         return
     values = count.to_numpy()
@@ -97,9 +97,9 @@ def notes_on_rows(read: Columns, drop: Flags, dropped: Mapping[str, int], subjec
             continue
         kind = "subject" if name == subject else "level"
         if lookalikes := quote_lookalikes(column):
-            message = f"{quote(name)} has {lookalikes}, which differ only in case or spacing."
+            message = f"{quote(name)} has {lookalikes}, which differ only in case, spacing or a stop."
             notes.append(Note(f"similar_{kind}s", f"{message} They were kept as different {kind}s."))
-        if dropped and len(emptied := column.cat.categories[rows_by_level(column[~drop]) == 0]):
+        if dropped and len(emptied := levels_of(column)[~levels_used(column[~drop])]):
             message = f"No rows are left of {counted(len(emptied), kind)} in {quote(name)}"
             notes.append(Note(f"{kind}s_emptied", f"{message}: {quote_all(emptied)}."))
     return notes

@@ -22,7 +22,8 @@ def select(
     if len(frame) == 0:
         raise InputError("The data have column names but no rows. Check how they were saved or filtered.")
     check_rows(len(frame))
-    columns = {name: frame.iloc[:, position] for name, position in positions.items()}
-    for name, column in columns.items():
-        column.name = name
-    return columns
+    # By name where possible: by position takes several times as long, which shows in a small fit.
+    return {
+        name: frame[name] if header.count(name) == 1 else frame.iloc[:, position].rename(name)
+        for name, position in positions.items()
+    }

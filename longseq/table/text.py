@@ -3,6 +3,7 @@
 import unicodedata
 from dataclasses import dataclass
 from datetime import date
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ class Text:
     column: pd.Series
     codes: Integers
     values: pa.Array
+    was_number: Flags  # of each value: a spreadsheet's column can mix true numbers with text
 
     @property
     def name(self) -> str:
@@ -57,7 +59,8 @@ class Text:
         if not flagged_values.any():
             return self
         renumbered = np.where(flagged_values, -1, np.cumsum(~flagged_values) - 1)
-        return Text(self.column, self.by_row(renumbered, -1), self.values.filter(~flagged_values))
+        kept = ~flagged_values
+        return Text(self.column, self.by_row(renumbered, -1), self.values.filter(kept), self.was_number[kept])
 
 
 def to_text(column: pd.Series, missing: tuple[str, ...]) -> Text:
@@ -72,15 +75,18 @@ def to_text(column: pd.Series, missing: tuple[str, ...]) -> Text:
                 f"{quote(column.name)} holds lists or other compound values. Give it one value in each row."
             ) from error
     if isinstance(distinct.dtype, pd.StringDtype):
+        was_number = np.zeros(len(distinct), dtype=bool)
         values = pa.array(distinct).cast(pa.large_string())
         values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
     else:
-        values = pa.array([as_text(value) for value in distinct.tolist()], pa.large_string())
+        objects = distinct.tolist()
+        was_number = np.array([isinstance(value, float | Decimal) for value in objects], dtype=bool)
+        values = pa.array([as_text(value) for value in objects], pa.large_string())
     values = pc.utf8_trim(values, PADDING)
     if not pc.all(pc.string_is_ascii(values), min_count=0).as_py():
         values = pa.array([unicodedata.normalize("NFC", value) for value in values.to_pylist()], values.type)
     is_missing = pc.is_in(values, pa.array(missing, values.type)).to_numpy(zero_copy_only=False)
-    return Text(column, codes.astype(np.int64, copy=False), values).without(is_missing)
+    return Text(column, codes.astype(np.int64, copy=False), values, was_number).without(is_missing)
 
 
 def as_text(value: object) -> str:
