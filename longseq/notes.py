@@ -1,5 +1,6 @@
 """Warnings that travel with a result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -9,3 +10,9 @@ class Note:
 
     code: str
     message: str
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Names for a message: quoted, and cut short if there are many."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(f"'{name}'" for name in names[:most]) + more

@@ -1,0 +1,46 @@
+"""The working covariance W of the relative residuals r = y / mu - 1."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from longseq.arrays import Floats
+from longseq.core.sample import Sequences
+from longseq.notes import Note
+
+
+class WorkingCovariance(ABC):
+    """What a working correlation returns. Only `solve` must be written."""
+
+    steps: int | None = None  # scoring steps from the independence fit; None iterates to convergence
+    re_estimate: bool = False  # alternate between estimating the parameters and fitting, as in classic GEE
+    scale: float | None = 1.0  # Var(r) = scale * W; None stands for the Pearson scale of the fit
+    fell_back: bool = False  # the parameters are starting values, because estimating them failed
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        return {}
+
+    @abstractmethod
+    def solve(self, sequences: Sequences, mean: Floats, columns: Floats) -> Floats:
+        """W^-1 columns (rows x k), where W is block diagonal over the sequences."""
+
+    def sensitivity(self, count: Floats, mean: Floats, solved_residual: Floats) -> Floats:
+        """Weights s such that D' W^-1 diag(s) D is the derivative J. Ones give the expected one, H."""
+        return np.ones(len(count))
+
+    def correlation(self, gap: Floats, mean: Floats, other_mean: Floats) -> Floats | None:
+        """The correlation of two counts of one subject, if this covariance models it."""
+        return None
+
+
+class Diagonal(WorkingCovariance):
+    """Working independence: W = diag(1 / mu)."""
+
+    steps = 0
+    scale = None
+
+    def solve(self, sequences: Sequences, mean: Floats, columns: Floats) -> Floats:
+        return mean[:, None] * columns

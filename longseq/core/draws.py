@@ -1,0 +1,105 @@
+"""Within-cluster resampling: fit subsamples and combine them (Hoffman, Sen and Weinberg 2001)."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from longseq.arrays import Floats
+from longseq.contracts import Resampling, VarianceEstimator
+from longseq.core.fit import Fit
+from longseq.core.independence import fit_independence
+from longseq.core.memo import Memo, attempt
+from longseq.core.parallel import Map
+from longseq.core.scores import Scores
+from longseq.core.scoring import fit_correlated
+from longseq.core.seeds import Seed
+from longseq.core.variance import Variance
+from longseq.errors import FitError, LongseqError
+from longseq.notes import Note
+
+# Newton's last step is taken, so estimates are good to about its square, and variances to about itself.
+DRAW_TOLERANCE = 1e-4
+DRAWS_FOR_DF = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    coefficients: Floats
+    variance: Variance
+    failed_draws: int = 0
+
+
+def resample(
+    scheme: Resampling, start: Fit, requests: Sequence[tuple[Fit, VarianceEstimator]], seed: Seed, tasks: Map
+) -> list[Estimate | LongseqError]:
+    """One estimate for each request: a fit to the full data, whose covariance is kept, and an estimator.
+
+    All requests see the same subsamples, and share the fits to them. `start` is the independence fit.
+    """
+    sample, beta = start.sample, start.coefficients
+    recipes = [(fit.covariance, estimator) for fit, estimator in requests]
+
+    def draw(index: int, keep_df: bool = False) -> list[Estimate | LongseqError]:
+        own_seed, memo = seed.child("draw", index), Memo()
+
+        def preliminary() -> Fit:
+            return fit_independence(
+                sample.take(scheme.draw(sample.clusters, own_seed.rng())), beta, DRAW_TOLERANCE
+            )
+
+        def estimate(request: int) -> Estimate:
+            covariance, estimator = recipes[request]
+            fit = memo.get(
+                id(covariance),
+                lambda: fit_correlated(memo.get(None, preliminary), covariance, DRAW_TOLERANCE),
+            )
+            if len(fit.score) < 2:
+                raise FitError("The subsample has events in one cluster only. Draw larger subsamples.")
+            variance = estimator.estimate(Scores(fit, own_seed))
+            if not np.isfinite(variance.matrix).all():
+                raise FitError("The subsample is too small to give a variance. Draw larger subsamples.")
+            if callable(variance.df) and not keep_df and index >= DRAWS_FOR_DF:
+                variance = replace(variance, df=np.nan)  # its arrays are large, and a few draws tell enough
+            return Estimate(fit.coefficients, variance)
+
+        return [attempt(partial(estimate, request)) for request in range(len(recipes))]
+
+    def combine(request: int) -> Estimate:
+        own = [outcome[request] for outcome in outcomes]
+        fitted = [index for index, outcome in enumerate(own) if isinstance(outcome, Estimate)]
+        if fitted and fitted[0] >= DRAWS_FOR_DF:
+            own[fitted[0]] = draw(fitted[0], keep_df=True)[request]
+        return _combine(own)
+
+    outcomes = tasks(draw, range(scheme.draws))
+    return [attempt(partial(combine, request)) for request in range(len(recipes))]
+
+
+def _combine(outcomes: Sequence[Estimate | LongseqError]) -> Estimate:
+    """The mean estimate, and the mean variance less the variance between draws."""
+    fitted = [outcome for outcome in outcomes if isinstance(outcome, Estimate)]
+    failures = Counter(str(outcome) for outcome in outcomes if isinstance(outcome, LongseqError))
+    notes = tuple({note.code: note for draw in fitted for note in draw.variance.notes}.values())
+    if failures:
+        failed = f"{failures.total()} of {len(outcomes)} resampling draws failed"
+        reason = f"The commonest reason: {failures.most_common(1)[0][0]}"
+        if len(fitted) < min(2, len(outcomes)):
+            raise FitError(f"{failed}. {reason}")
+        notes += (Note("failed_draws", f"{failed} and are left out, which may bias the result. {reason}"),)
+    coefficients = np.array([draw.coefficients for draw in fitted])
+    matrix = np.mean([draw.variance.matrix for draw in fitted], axis=0)
+    if len(fitted) > 1:
+        deviations = coefficients - coefficients.mean(axis=0)
+        matrix = matrix - deviations.T @ deviations / (len(fitted) - 1)
+    rules = [draw.variance for draw in fitted if callable(draw.variance.df) or not np.isnan(draw.variance.df)]
+    variance = replace(
+        fitted[0].variance, matrix=matrix, df=partial(_mean_df, rules[:DRAWS_FOR_DF]), notes=notes
+    )
+    return Estimate(coefficients.mean(axis=0), variance, failures.total())
+
+
+def _mean_df(variances: Sequence[Variance], contrasts: Floats) -> float:
+    return float(np.mean([variance.degrees_of_freedom(contrasts) for variance in variances]))

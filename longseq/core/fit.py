@@ -1,0 +1,86 @@
+"""A solution of the estimating equations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from longseq.arrays import Floats
+from longseq.core.covariance import WorkingCovariance
+from longseq.core.moments import absorb, fitted_means
+from longseq.core.sample import Sample
+from longseq.errors import FitError
+
+TOLERANCE = 1e-7  # on the last step's change of the linear predictor
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The linearised estimating equations, with any subject intercepts absorbed."""
+
+    matrix: Floats  # clusters x p x p
+    score: Floats  # clusters x p
+    pivot: Floats  # by subject: the intercept's own entry
+    centre: Floats  # subjects x p: the weighted mean of the design, at which intercept and slopes decouple
+    intercept_step: Floats  # by subject, were the slopes held
+
+    @staticmethod
+    def of(moments: Floats, sample: Sample) -> "Equations":
+        subjects, columns = len(sample.events), sample.design.shape[1]
+        if sample.fixed_effects:
+            absorbed, pivot, right = absorb(moments, sample.subject, subjects)
+        else:
+            absorbed, pivot, right = moments[:, 1:, 1:], np.ones(subjects), np.zeros((subjects, columns + 1))
+        return Equations(absorbed[:, :, :-1], absorbed[:, :, -1], pivot, right[:, :-1], right[:, -1])
+
+    @cached_property
+    def total(self) -> Floats:
+        return np.add.reduce(self.matrix)  # type: ignore[no-any-return]
+
+    @cached_property
+    def step(self) -> Floats:
+        try:
+            return np.linalg.solve(self.total, np.add.reduce(self.score)).astype(float, copy=False)
+        except np.linalg.LinAlgError:
+            raise singular() from None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Coefficients and intercepts belong to the sample's design, which is centred."""
+
+    sample: Sample
+    covariance: WorkingCovariance
+    coefficients: Floats
+    intercepts: Floats  # by subject; zero without fixed effects
+    iterations: int
+    score: Floats  # u, by cluster
+    expected: Equations  # H
+    derivative: Floats  # J, by cluster
+
+    @cached_property
+    def mean(self) -> Floats:
+        sample = self.sample
+        intercepts = self.intercepts[sample.subject]
+        return fitted_means(
+            sample.design, sample.offset, sample.clusters.starts, intercepts, self.coefficients
+        )
+
+    @cached_property
+    def pearson_residuals(self) -> Floats:
+        return (self.sample.count - self.mean) / np.sqrt(self.mean)
+
+    @cached_property
+    def scale(self) -> float:
+        if self.covariance.scale is not None:
+            return self.covariance.scale
+        parameters = len(self.coefficients) + self.sample.fixed_effects * len(self.intercepts)
+        freedom = len(self.mean) - parameters
+        return float(np.square(self.pearson_residuals).sum() / freedom) if freedom > 0 else np.nan
+
+
+def singular() -> FitError:
+    return FitError(
+        "The data say nothing, or next to nothing, about some combination of the terms. "
+        "Remove terms or merge rare levels."
+    )

@@ -1,0 +1,38 @@
+"""Work that several methods share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from longseq.core.fit import singular
+from longseq.errors import LongseqError
+
+Value = TypeVar("Value")
+
+
+class Memo:
+    """Remembers values, and failures, by keys that need only compare equal: plugins need not be hashable."""
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[object, Any]] = []
+
+    def get(self, key: object, compute: Callable[[], Value]) -> Value:
+        for known, value in self._entries:  # noqa: B007
+            if known == key:
+                break
+        else:
+            value = attempt(compute)
+            self._entries.append((key, value))
+        if isinstance(value, LongseqError):
+            raise value
+        return cast(Value, value)
+
+
+def attempt(compute: Callable[[], Value]) -> Value | LongseqError:
+    try:
+        return compute()
+    except LongseqError as error:
+        return error
+    except np.linalg.LinAlgError:
+        return singular()

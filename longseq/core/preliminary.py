@@ -1,0 +1,42 @@
+"""The independence fits that every other method starts from, each computed once."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from longseq.core.fit import Fit
+from longseq.core.identifiability import check_sample
+from longseq.core.independence import fit_independence
+from longseq.core.panel import Panel
+from longseq.core.parallel import Map, serial
+from longseq.core.sample import pooled_sample, within_sample
+from longseq.core.stage_two import stage_two
+from longseq.core.subject_effects import LeastSquares, Reweighted
+from longseq.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Preliminary:
+    """Working-independence fits to the full data, for estimating the parameters of a covariance."""
+
+    panel: Panel
+    threads: Map = serial
+    _fits: dict[bool, Fit] = field(default_factory=dict, repr=False)
+
+    def independence(self, fixed_effects: bool) -> Fit:
+        if fixed_effects not in self._fits:
+            if fixed_effects and np.count_nonzero(self.panel.events) < 2:
+                raise InputError(
+                    "Only one subject has any events, and intervals need at least two subjects with events. "
+                    "Choose a more frequent outcome, or add subjects."
+                )
+            sample = (within_sample if fixed_effects else pooled_sample)(self.panel)
+            check_sample(self.panel, sample, self.threads)
+            self._fits[fixed_effects] = fit_independence(sample, threads=self.threads)
+        return self._fits[fixed_effects]
+
+    def subject_variance(self, method: Literal["ls", "irls"]) -> float:
+        """sigma_b^2 from stage two; NaN if there are no more subjects than subject-level columns."""
+        effects = Reweighted() if method == "irls" else LeastSquares()
+        return stage_two(self.panel, self.independence(True), effects).sigma_b2

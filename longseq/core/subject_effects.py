@@ -1,0 +1,28 @@
+"""Whether each subject gets an intercept of its own, and how stage two treats those intercepts."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from longseq.settings import require_choice
+
+
+@dataclass(frozen=True)
+class SubjectEffects:
+    fixed: ClassVar[bool] = True
+    reweighted: ClassVar[bool] = False
+    zero_events: Literal["half", "drop"] = "half"
+
+    def __post_init__(self) -> None:
+        require_choice("subject_effects.zero_events", self.zero_events, "half", "drop")
+
+
+class LeastSquares(SubjectEffects):
+    pass
+
+
+class Reweighted(SubjectEffects):
+    reweighted = True
+
+
+class NoSubjectEffects(SubjectEffects):
+    fixed = False
