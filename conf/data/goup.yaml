@@ -1,0 +1,27 @@
+# @package _global_
+# Synthetic data from the paper's simulation design, and departures from it.
+data:
+  _target_: longseq.plugins.data.goup.GoupSimulation
+  subjects: 40
+  length: 1500  # rows of a subject, at uniform times between 0 and 1
+  mean_count: 0.1
+  alpha: 0  # effect of z, a binary subject-level covariate
+  beta: 0  # effect of x
+  sigma_b2: 1
+  sigma_c2: 1
+  sigma_e2: 1
+  gamma: 50  # the paper's long-lived correlation; 300 is its short-lived one
+  final_gamma: null  # gamma moves linearly to this value
+  covariate: time  # what x is; or binary, independent from row to row
+  length_sd: 0  # of the log of a subject's length
+  burst_size: 1  # mean number of rows that come in a burst
+  process: ou  # or two_state
+  second_gamma: null  # half of the serial variance decays at this rate
+  slope_sd: 0  # of the subjects' own effects of x
+  lagged_effect: 0  # of x in each of the five previous rows
+  shared_variance: 0  # of a process that all subjects share
+model:
+  formula: y ~ z + x
+  subject: subject
+  time: time
+  exposure: exposure

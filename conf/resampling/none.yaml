@@ -1,0 +1,2 @@
+# Analyse the full data once.
+_target_: longseq.plugins.resampling.none.FullData

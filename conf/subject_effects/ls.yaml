@@ -1,0 +1,3 @@
+# An intercept for each subject, then least squares on the subject-level terms.
+_target_: longseq.core.subject_effects.LeastSquares
+zero_events: half  # credit a subject without events with half of one, or drop it

@@ -1,0 +1,2 @@
+# Refit without each subject in turn.
+_target_: longseq.plugins.variance.jackknife.Jackknife

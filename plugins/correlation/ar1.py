@@ -1,0 +1,98 @@
+"""First-order autoregression in continuous time: the correlation over a gap is alpha^gap."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from longseq.arrays import Floats, Integers
+from longseq.contracts import Fit, Plan, Preliminary, Sequences, WorkingCorrelation, WorkingCovariance
+from longseq.core.compiled import exp, kernel
+
+
+@dataclass(frozen=True)
+class Ar1Covariance(WorkingCovariance):
+    decay: float  # -log alpha, since alpha itself underflows when the unit of time is long
+    scale: float
+    re_estimate: bool = True
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        return {"alpha": math.exp(-self.decay), "decay": self.decay, "scale": self.scale}
+
+    def solve(self, sequences: Sequences, mean: Floats, columns: Floats) -> Floats:
+        # R^-1 = A' diag(1 / (1 - rho^2)) A, where A takes rho_j times the previous row from row j.
+        lag = self.decay * _gaps(sequences)[:, None]
+        rho, root = np.exp(-lag), np.sqrt(mean)[:, None]
+        innovations = root * columns
+        innovations[1:] -= rho[1:] * innovations[:-1]
+        innovations /= -np.expm1(-2 * lag)
+        innovations[:-1] -= rho[1:] * innovations[1:]
+        return root * innovations
+
+    def correlation(self, gap: Floats, mean: Floats, other_mean: Floats) -> Floats:
+        return np.exp(-self.decay * gap)
+
+
+@dataclass(frozen=True)
+class Ar1(WorkingCorrelation):
+    def declines(self, plan: Plan) -> str | None:
+        if plan.tied_times:
+            return (
+                "correlation=ar1 cannot take tied times: it would make two rows of a subject perfectly "
+                "correlated. Use correlation=goup, or model.time=null to go by row order."
+            )
+        return None
+
+    def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
+        """Least squares of the products of Pearson residuals on alpha^gap over all pairs, as in geepack."""
+        subjects, scale = fit.sample.clusters, float(np.square(fit.pearson_residuals).mean())
+        gaps = _gaps(subjects)
+        finite = gaps[np.isfinite(gaps)]
+        if not len(finite) or scale == 0:
+            return Ar1Covariance(1.0, scale)  # no pair of rows that any decay could affect
+        residuals = fit.pearson_residuals / math.sqrt(scale)
+
+        def misfit(log_decay: float) -> tuple[float, float]:
+            return _misfit(subjects.starts, gaps, residuals, math.exp(log_decay))
+
+        # From hardly any decay over the longest span, to no correlation left at the shortest gap.
+        grid = np.linspace(math.log(0.1 / np.ptp(subjects.time)), math.log(40 / finite.min()), 30)
+        losses, slopes = np.array([misfit(point) for point in grid]).T
+        best = int(np.argmin(losses))
+        left = best if slopes[best] < 0 else best - 1
+        log_decay = grid[best]
+        if 0 <= left < len(grid) - 1 and slopes[left] < 0 < slopes[left + 1]:
+            log_decay = brentq(lambda point: misfit(point)[1], grid[left], grid[left + 1], xtol=1e-11)
+        return Ar1Covariance(math.exp(log_decay), scale)
+
+
+def _gaps(sequences: Sequences) -> Floats:
+    """The time since the previous row; infinite for a sequence's first."""
+    gaps = np.diff(sequences.time, prepend=0.0)
+    gaps[sequences.starts[:-1]] = np.inf
+    return gaps
+
+
+@kernel
+def _misfit(starts: Integers, gaps: Floats, residuals: Floats, decay: float) -> tuple[float, float]:
+    """The sum over pairs of rho^2 - 2 e e' rho, rho = exp(-decay gap), and its derivative in the decay.
+
+    Each row's sums over the rows before it follow from the previous row's, so one pass covers all pairs.
+    """
+    loss = slope = 0.0
+    for i in range(len(starts) - 1):
+        products = lagged_products = squares = lagged_squares = (
+            0.0  # sums of e rho, gap e rho, rho^2, gap rho^2
+        )
+        for j in range(starts[i] + 1, starts[i + 1]):
+            rho = exp(-min(decay * gaps[j], 200.0))
+            products = rho * (products + residuals[j - 1])
+            lagged_products = rho * lagged_products + gaps[j] * products
+            squares = rho * rho * (squares + 1)
+            lagged_squares = rho * rho * lagged_squares + gaps[j] * squares
+            loss += squares - 2 * residuals[j] * products
+            slope += 2 * (residuals[j] * lagged_products - lagged_squares)
+    return loss, slope

@@ -1,0 +1,92 @@
+"""A synthetic study of teenage drivers, shaped like the one in the paper's section 5. No row is real."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from longseq.arrays import Floats, Integers
+from longseq.contracts import Dataset, DataSource, Model
+from longseq.core.processes import ornstein_uhlenbeck
+from longseq.settings import require_whole
+
+DAYS = 547  # 18 months
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+MEAN_COUNTS = {"rapid_start": 0.13, "hard_stop": 0.18, "hard_left": 0.20, "hard_right": 0.15, "yaw": 0.04}
+# True rate ratios, near those of the paper's composite measure. Every kind of event has the same ones,
+# since only then is their total log-linear too.
+RATE_RATIOS = {
+    "gender": {"female": 1.0, "male": 1.1},
+    "risky_friends": {"fewer": 1.0, "more": 1.9},
+    "time_of_day": {"day": 1.0, "early_night": 0.7, "late_night": 0.85},
+    "passengers": {"None": 1.0, "Teen": 0.8, "Adult": 0.35},
+    "month": {name: float(np.exp(0.15 * np.sin(np.pi * k / 12) ** 2)) for k, name in enumerate(MONTHS)},
+}
+DRIVER_SD, DRIVER_BY_KIND_SD, SERIAL_SD, TRIP_SD = 0.7, 0.4, 0.9, 0.8
+GAMMA = 0.2  # per day
+
+
+@dataclass(frozen=True)
+class DrivingStudy(DataSource):
+    drivers: int = 42
+    trips: int = 68_000
+
+    def __post_init__(self) -> None:
+        require_whole("data.drivers", self.drivers, 4)
+        require_whole("data.trips", self.trips, 10 * self.drivers)
+
+    def load(self, model: Model, rng: np.random.Generator) -> Dataset:
+        shares = np.exp(0.45 * rng.standard_normal(self.drivers))
+        driver = np.repeat(np.arange(self.drivers), rng.multinomial(self.trips, shares / shares.sum()))
+        frame, days = self._trips(driver, rng)
+        months = frame["months_licensed"].to_numpy()
+        log_rate = (
+            0.5 * (months - 3) * (months - 9) * (months - 16) / 200
+        )  # a cubic, which any cubic spline can fit
+        for name, ratios in RATE_RATIOS.items():
+            log_rate += np.log(list(ratios.values()))[frame[name].cat.codes]
+        decay = np.where(np.diff(driver, prepend=-1) != 0, np.inf, GAMMA * np.diff(days, prepend=0.0))
+        log_rate += DRIVER_SD * rng.standard_normal(self.drivers)[driver] + SERIAL_SD * ornstein_uhlenbeck(
+            decay, rng
+        )
+        mean = frame["miles"].to_numpy() * np.exp(log_rate + TRIP_SD * rng.standard_normal(len(driver)))
+        for kind, mean_count in MEAN_COUNTS.items():
+            own = mean * np.exp(DRIVER_BY_KIND_SD * rng.standard_normal(self.drivers))[driver]
+            frame[kind] = rng.poisson(own * mean_count / own.mean())
+        frame["total"] = frame[list(MEAN_COUNTS)].sum(axis=1)
+        truth = {
+            f"{name}[T.{level}]": float(np.log(ratio))
+            for name, ratios in RATE_RATIOS.items()
+            for level, ratio in list(ratios.items())[1:]
+        }
+        return Dataset(frame, "Synthetic study of teenage drivers", synthetic=True, truth=truth)
+
+    def _trips(self, driver: Integers, rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
+        trips = len(driver)
+        licensed = rng.triangular(
+            0, 130, 365, self.drivers
+        ).round()  # days after 1 June: most start in autumn
+        hour = np.where(rng.random(trips) < 0.95, rng.normal(14.5, 4.2, trips), 24 * rng.random(trips)) % 24
+        days = rng.integers(DAYS, size=trips) + hour / 24
+        order = np.lexsort((days, driver))
+        days, hour = days[order], hour[order]
+        seconds = ((licensed[driver] + days) * 86_400).astype("timedelta64[s]")
+        start = pd.DatetimeIndex(np.datetime64("2006-06-01", "s") + seconds)
+        codes = {
+            "gender": rng.permutation(np.arange(self.drivers) % 2)[driver],
+            "risky_friends": rng.permutation(np.arange(self.drivers) % 2)[driver],
+            "time_of_day": np.select([(hour >= 22) | (hour < 6), hour >= 18.5], [2, 1], 0),
+            "passengers": rng.choice(3, trips, p=[0.65, 0.28, 0.07]),
+            "month": start.month.to_numpy() - 1,
+        }
+        frame = pd.DataFrame(
+            {
+                "driver": driver + 1,
+                "start": start,
+                "months_licensed": days / (DAYS / 18),
+                "miles": np.exp(rng.normal(1.4, 0.9, trips)).round(1) + 0.1,
+            }
+        )
+        for name, ratios in RATE_RATIOS.items():
+            frame[name] = pd.Categorical.from_codes(codes[name], pd.Index(list(ratios)))
+        return frame, days

@@ -1,0 +1,161 @@
+"""The paper's simulation design, and departures from it. The data are synthetic."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from longseq.arrays import Floats, Integers
+from longseq.contracts import Dataset, DataSource, Model
+from longseq.core.processes import ornstein_uhlenbeck, two_state
+from longseq.errors import InputError
+from longseq.settings import require_choice, require_number, require_whole
+
+LAGGED_ROWS = 5
+SHARED_GAMMA = 300.0  # shocks that last about a day, if the study lasts a year
+BURST_LENGTH = 2e-4  # the spread of a burst's times
+MAX_ROWS = 100_000_000
+
+
+@dataclass(frozen=True)
+class GoupSimulation(DataSource):
+    subjects: int = 40
+    length: int = 1500
+    mean_count: float = 0.1
+    alpha: float = 0.0
+    beta: float = 0.0
+    sigma_b2: float = 1.0
+    sigma_c2: float = 1.0
+    sigma_e2: float = 1.0
+    gamma: float = 50.0
+    final_gamma: float | None = None
+    covariate: str = "time"
+    length_sd: float = 0.0
+    burst_size: int = 1
+    process: str = "ou"
+    second_gamma: float | None = None
+    slope_sd: float = 0.0
+    lagged_effect: float = 0.0
+    shared_variance: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("subjects", "length", "burst_size"):
+            require_whole(f"data.{name}", getattr(self, name))
+        for name in ("alpha", "beta", "lagged_effect"):
+            require_number(f"data.{name}", getattr(self, name))
+        for name in ("sigma_b2", "sigma_c2", "sigma_e2", "length_sd", "slope_sd", "shared_variance"):
+            require_number(f"data.{name}", getattr(self, name), 0)
+        for name in ("mean_count", "gamma", "final_gamma", "second_gamma"):
+            if getattr(self, name) is not None or name in ("mean_count", "gamma"):
+                require_number(f"data.{name}", getattr(self, name), 0, strictly=True)
+        require_choice("data.covariate", self.covariate, "time", "binary")
+        require_choice("data.process", self.process, "ou", "two_state")
+        if self.lagged_effect and self.covariate != "binary":
+            raise InputError(
+                "data.lagged_effect leaves beta known only with data.covariate=binary. Set that too."
+            )
+        if self.subjects * self.length > MAX_ROWS:
+            raise InputError(
+                f"data.subjects x data.length is past the limit of {MAX_ROWS:,} rows. Lower one."
+            )
+
+    def load(self, model: Model, rng: np.random.Generator) -> Dataset:
+        subject, time = self._times(rng)
+        rows = len(time)
+        z = (rng.random(self.subjects) < 0.5).astype(float)
+        x = time if self.covariate == "time" else (rng.random(rows) < 0.5).astype(float)
+        log_exposure = 1 + rng.standard_normal(rows)
+        # Every part of the rate is scaled to mean 1, so that the marginal mean is `mean_count`.
+        by_subject = (
+            self.alpha * z
+            - _log_mean_binary(self.alpha)
+            + _lognormal(self.sigma_b2, rng.standard_normal(self.subjects))
+        )
+        log_mean = (
+            math.log(self.mean_count)
+            + log_exposure
+            - 1.5
+            + by_subject[subject]
+            + self._effect_of(x, subject, rng)
+        )
+        log_mean += self._serial(subject, time, rng) + _lognormal(self.sigma_e2, rng.standard_normal(rows))
+        if self.shared_variance:
+            order = np.argsort(time)
+            decay = SHARED_GAMMA * np.diff(time[order], prepend=-np.inf)
+            log_mean[order] += _lognormal(self.shared_variance, ornstein_uhlenbeck(decay, rng))
+        columns = {
+            "subject": subject + 1,
+            "time": time,
+            "exposure": np.exp(log_exposure),
+            "z": z[subject],
+            "x": x,
+            "y": rng.poisson(np.exp(log_mean)),
+        }
+        return Dataset(
+            pd.DataFrame(columns), "Synthetic data from the GOUP model", synthetic=True, truth=self._truth()
+        )
+
+    def _truth(self) -> dict[str, float]:
+        truth = {"z": self.alpha, "x": self.beta}
+        departures = (
+            self.final_gamma,
+            self.second_gamma,
+            self.slope_sd,
+            self.lagged_effect,
+            self.shared_variance,
+        )
+        if self.process == "ou" and not any(departures):
+            truth |= {name: getattr(self, name) for name in ("sigma_b2", "sigma_c2", "sigma_e2", "gamma")}
+        return truth
+
+    def _times(self, rng: np.random.Generator) -> tuple[Integers, Floats]:
+        shares = np.exp(self.length_sd * rng.standard_normal(self.subjects))
+        lengths = np.maximum((self.length * shares / shares.mean()).round().astype(np.int64), 1)
+        times = []
+        for length in lengths:
+            if self.burst_size == 1:
+                times.append(np.sort(rng.random(length)))
+            else:
+                centres = rng.choice(rng.random(max(length // self.burst_size, 1)), length)
+                times.append(np.sort((centres + BURST_LENGTH * rng.standard_normal(length)) % 1))
+        return np.repeat(np.arange(self.subjects), lengths), np.concatenate(times)
+
+    def _effect_of(self, x: Floats, subject: Integers, rng: np.random.Generator) -> Floats:
+        log_mean = _log_mean_binary(self.beta)
+        if self.covariate == "time" and self.beta:
+            log_mean = math.log(math.expm1(self.beta) / self.beta)
+        effect = self.beta * x - log_mean
+        if self.slope_sd:  # about the middle of x, so that a subject's slope is unrelated to its events
+            effect += self.slope_sd * rng.standard_normal(self.subjects)[subject] * (x - 0.5)
+        if self.lagged_effect:  # x is independent from row to row, so beta remains its marginal effect
+            for lag in range(1, LAGGED_ROWS + 1):
+                earlier = np.where(np.roll(subject, lag) == subject, np.roll(x, lag), 0.5)
+                effect += self.lagged_effect * earlier - _log_mean_binary(self.lagged_effect)
+        return effect
+
+    def _serial(self, subject: Integers, time: Floats, rng: np.random.Generator) -> Floats:
+        gap = np.diff(time, prepend=0.0)
+        first = np.diff(subject, prepend=-1) != 0
+        # gamma is linear in time, so its integral over a gap is its value at the middle times the gap.
+        gamma = self.gamma + ((self.final_gamma or self.gamma) - self.gamma) * (time - gap / 2)
+        rates = [gamma] if self.second_gamma is None else [gamma, np.full(len(gap), self.second_gamma)]
+        variance, total = self.sigma_c2 / len(rates), np.zeros(len(gap))
+        for rate in rates:
+            decay = np.where(first, np.inf, rate * gap)
+            if self.process == "ou":
+                total += _lognormal(variance, ornstein_uhlenbeck(decay, rng))
+            else:
+                total += math.sqrt(variance) * two_state(decay, rng) - math.log(
+                    math.cosh(math.sqrt(variance))
+                )
+        return total
+
+
+def _lognormal(variance: float, standard: Floats) -> Floats:
+    """The logarithm of a lognormal variable of mean 1."""
+    return math.sqrt(variance) * standard - variance / 2
+
+
+def _log_mean_binary(effect: float) -> float:
+    return math.log((1 + math.exp(effect)) / 2)

@@ -1,0 +1,45 @@
+"""Separated blocks: the paper's WCR-SB. The blocks, not the subjects, are the clusters."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from longseq.contracts import Fit, Plan, Preliminary, Resampling, Sequences, Subsample
+from longseq.core.separation import choose_separation, require_separation, spaced_blocks
+from longseq.settings import require_whole
+
+
+@dataclass(frozen=True)
+class SeparatedBlocks(Resampling):
+    draws: int = 50
+    block_size: int = 100
+    separation: int | Literal["auto"] = 50
+
+    def __post_init__(self) -> None:
+        require_whole("resampling.draws", self.draws)
+        require_whole("resampling.block_size", self.block_size)
+        require_separation(self.separation)
+
+    def declines(self, plan: Plan) -> str | None:
+        if not plan.fixed_effects:
+            return (
+                "resampling=blocks treats a subject's blocks as independent, which needs fixed subject effects. "
+                "Use subject_effects=ls."
+            )
+        cycle = self.block_size + (0 if self.separation == "auto" else self.separation)
+        if np.median(plan.lengths) < cycle:
+            return (
+                f"The sequences are too short for resampling=blocks: a block and its separation take {cycle} rows, "
+                f"and the median subject has {np.median(plan.lengths):g}. Lower resampling.block_size and "
+                "resampling.separation, or use resampling=none."
+            )
+        return None
+
+    def tuned(self, fit: Fit, preliminary: Preliminary) -> Resampling:
+        if self.separation != "auto":
+            return self
+        return replace(self, separation=choose_separation(fit, preliminary, self.block_size))
+
+    def draw(self, subjects: Sequences, rng: np.random.Generator) -> Subsample:
+        return spaced_blocks(subjects, self.block_size, int(self.separation), rng)[0]

@@ -1,0 +1,17 @@
+"""No resampling: the full data are analysed once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longseq.contracts import Resampling, Sequences, Subsample
+
+
+@dataclass(frozen=True)
+class FullData(Resampling):
+    @property
+    def draws(self) -> int:
+        return 0
+
+    def draw(self, subjects: Sequences, rng: np.random.Generator) -> Subsample:
+        return Subsample.of_runs(subjects.starts[:-1], subjects.lengths)

@@ -1,0 +1,27 @@
+"""One row from each subject: the original within-cluster resampling (Hoffman, Sen and Weinberg 2001)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longseq.contracts import Plan, Resampling, Sequences, Subsample
+from longseq.settings import require_whole
+
+
+@dataclass(frozen=True)
+class Single(Resampling):
+    draws: int = 500
+
+    def __post_init__(self) -> None:
+        require_whole("resampling.draws", self.draws)
+
+    def declines(self, plan: Plan) -> str | None:
+        if plan.fixed_effects:
+            return (
+                "resampling=single keeps one row of each subject, which a fixed subject effect would fit "
+                "exactly. Add subject_effects=none, or use resampling=srs."
+            )
+        return None
+
+    def draw(self, subjects: Sequences, rng: np.random.Generator) -> Subsample:
+        return Subsample(subjects.starts[:-1] + rng.integers(subjects.lengths), np.arange(len(subjects)))

@@ -1,0 +1,47 @@
+"""A simple random sample of rows from each subject: the paper's WCR-SRS."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longseq.arrays import Floats, Integers
+from longseq.contracts import Plan, Resampling, Sequences, Subsample
+from longseq.core.compiled import kernel
+from longseq.settings import require_whole
+
+
+@dataclass(frozen=True)
+class SimpleRandom(Resampling):
+    draws: int = 500
+    size: int = 100
+
+    def __post_init__(self) -> None:
+        require_whole("resampling.draws", self.draws)
+        require_whole("resampling.size", self.size)
+
+    def declines(self, plan: Plan) -> str | None:
+        if plan.fixed_effects and self.size == 1:
+            return (
+                "resampling.size=1 keeps one row of each subject, which a fixed subject effect would fit "
+                "exactly. Choose a larger size, or add subject_effects=none."
+            )
+        return None
+
+    def draw(self, subjects: Sequences, rng: np.random.Generator) -> Subsample:
+        sizes = np.minimum(subjects.lengths, self.size)
+        rows = _floyd(subjects.starts, sizes, rng.random(sizes.sum()))
+        return Subsample(np.sort(rows), np.repeat(np.arange(len(subjects)), sizes))
+
+
+@kernel
+def _floyd(starts: Integers, sizes: Integers, uniform: Floats) -> Integers:
+    """Floyd's sampling without replacement, which costs only the rows that it keeps."""
+    taken, rows = np.zeros(starts[-1], np.bool_), np.empty(len(uniform), np.int64)
+    filled = 0
+    for i in range(len(sizes)):
+        for last in range(starts[i + 1] - sizes[i], starts[i + 1]):
+            row = starts[i] + int(uniform[filled] * (last - starts[i] + 1))
+            rows[filled] = last if taken[row] else row
+            taken[rows[filled]] = True
+            filled += 1
+    return rows

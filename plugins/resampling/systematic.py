@@ -1,0 +1,38 @@
+"""Every (separation + 1)th row of each subject, from a random start."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from longseq.contracts import Fit, Plan, Preliminary, Resampling, Sequences, Subsample
+from longseq.core.separation import choose_separation, require_separation, spaced_blocks
+from longseq.settings import require_whole
+
+
+@dataclass(frozen=True)
+class Systematic(Resampling):
+    draws: int = 50
+    separation: int | Literal["auto"] = 10
+
+    def __post_init__(self) -> None:
+        require_whole("resampling.draws", self.draws)
+        require_separation(self.separation)
+
+    def declines(self, plan: Plan) -> str | None:
+        needed = (1 + plan.fixed_effects) * (1 if self.separation == "auto" else self.separation + 1)
+        if np.median(plan.lengths) < needed:
+            return (
+                f"The sequences are too short for resampling=systematic: it needs {needed} rows, and the median "
+                f"subject has {np.median(plan.lengths):g}. Lower resampling.separation, or use resampling=none."
+            )
+        return None
+
+    def tuned(self, fit: Fit, preliminary: Preliminary) -> Resampling:
+        if self.separation != "auto":
+            return self
+        return replace(self, separation=choose_separation(fit, preliminary, 1))
+
+    def draw(self, subjects: Sequences, rng: np.random.Generator) -> Subsample:
+        kept, owner = spaced_blocks(subjects, 1, int(self.separation), rng)
+        return Subsample(kept.rows, owner[kept.clusters])

@@ -1,0 +1,38 @@
+"""The moving-block bootstrap (Kuensch 1989) within each subject."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longseq.contracts import Plan, Scores, Subsample, Variance, VarianceEstimator
+from longseq.core.refits import needs_whole_sequences, spread_of
+from longseq.settings import require_whole
+
+
+@dataclass(frozen=True)
+class BlockBootstrap(VarianceEstimator):
+    draws: int = 200
+    block_size: int = 100
+
+    def __post_init__(self) -> None:
+        require_whole("variance.draws", self.draws, 2)
+        require_whole("variance.block_size", self.block_size)
+
+    def declines(self, plan: Plan) -> str | None:
+        return needs_whole_sequences("block_bootstrap", self.block_size, plan)
+
+    def estimate(self, scores: Scores) -> Variance:
+        subjects = scores.clusters
+        # Each subject is rebuilt to its own length; its last block is cut short.
+        size = np.minimum(self.block_size, np.maximum(subjects.lengths // 2, 1))
+        blocks = -(-subjects.lengths // size)
+        owner = np.repeat(np.arange(len(subjects)), blocks)
+        lengths = size[owner]
+        lengths[np.cumsum(blocks) - 1] -= blocks * size - subjects.lengths
+        firsts, places = subjects.starts[owner], subjects.lengths[owner] - lengths + 1
+
+        def rebuilt(_: int, rng: np.random.Generator) -> Subsample:
+            return Subsample.of_runs(firsts + rng.integers(places), lengths)
+
+        squares, fitted, notes = spread_of(scores.refit(rebuilt, self.draws))
+        return Variance(squares / (fitted - 1), notes=notes)

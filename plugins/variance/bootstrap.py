@@ -1,0 +1,27 @@
+"""The bootstrap of whole clusters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longseq.contracts import Scores, Subsample, Variance, VarianceEstimator
+from longseq.core.refits import spread_of
+from longseq.settings import require_whole
+
+
+@dataclass(frozen=True)
+class Bootstrap(VarianceEstimator):
+    draws: int = 200
+
+    def __post_init__(self) -> None:
+        require_whole("variance.draws", self.draws, 2)
+
+    def estimate(self, scores: Scores) -> Variance:
+        firsts, lengths = scores.clusters.starts[:-1], scores.clusters.lengths
+
+        def with_replacement(_: int, rng: np.random.Generator) -> Subsample:
+            chosen = rng.integers(len(firsts), size=len(firsts))
+            return Subsample.of_runs(firsts[chosen], lengths[chosen])
+
+        squares, fitted, notes = spread_of(scores.refit(with_replacement, self.draws))
+        return Variance(squares / (fitted - 1), df=len(firsts) - 1, clusters=len(firsts), notes=notes)

@@ -1,0 +1,12 @@
+"""The leverage-adjusted sandwich of Bell and McCaffrey (2002), with the observed derivative as its bread."""
+
+from dataclasses import dataclass
+
+from longseq.contracts import Scores, Variance, VarianceEstimator
+from longseq.core.sandwich import adjusted_sandwich
+
+
+@dataclass(frozen=True)
+class Cr2(VarianceEstimator):
+    def estimate(self, scores: Scores) -> Variance:
+        return adjusted_sandwich(scores, power=-0.5)

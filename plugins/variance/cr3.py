@@ -1,0 +1,12 @@
+"""The leverage-adjusted sandwich of Mancl and DeRouen (2001), which errs on the wide side."""
+
+from dataclasses import dataclass
+
+from longseq.contracts import Scores, Variance, VarianceEstimator
+from longseq.core.sandwich import adjusted_sandwich
+
+
+@dataclass(frozen=True)
+class Cr3(VarianceEstimator):
+    def estimate(self, scores: Scores) -> Variance:
+        return adjusted_sandwich(scores, power=-1)

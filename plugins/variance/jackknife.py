@@ -1,0 +1,20 @@
+"""The leave-one-cluster-out jackknife (Lipsitz, Laird and Harrington 1990), by true refits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longseq.contracts import Scores, Subsample, Variance, VarianceEstimator
+from longseq.core.refits import spread_of
+
+
+@dataclass(frozen=True)
+class Jackknife(VarianceEstimator):
+    def estimate(self, scores: Scores) -> Variance:
+        firsts, lengths = scores.clusters.starts[:-1], scores.clusters.lengths
+
+        def without(cluster: int, _: np.random.Generator) -> Subsample:
+            return Subsample.of_runs(np.delete(firsts, cluster), np.delete(lengths, cluster))
+
+        squares, n, notes = spread_of(scores.refit(without, len(firsts)))
+        return Variance((n - 1) / n * squares, df=n - 1, clusters=n, notes=notes)

@@ -1,0 +1,13 @@
+"""The model-based variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longseq.contracts import Scores, Variance, VarianceEstimator
+
+
+@dataclass(frozen=True)
+class ModelBased(VarianceEstimator):
+    def estimate(self, scores: Scores) -> Variance:
+        return Variance(scores.scale * np.linalg.inv(scores.information.sum(axis=0)))

@@ -1,0 +1,12 @@
+"""The sandwich of Liang and Zeger (1986), with no small-sample correction."""
+
+from dataclasses import dataclass
+
+from longseq.contracts import Scores, Variance, VarianceEstimator
+from longseq.core.sandwich import sandwich
+
+
+@dataclass(frozen=True)
+class Robust(VarianceEstimator):
+    def estimate(self, scores: Scores) -> Variance:
+        return Variance(sandwich(scores.information.sum(axis=0), scores.score), clusters=len(scores.score))
