@@ -1,0 +1,104 @@
+"""A study's output folder, which takes batches as they finish and lets a later run carry on."""
+
+import json
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from longseq.errors import InputError
+from longseq.study.replicate import COLUMNS
+from longseq.workflow.folders import check_writable, whole_file
+
+FORMAT = {"format": "longseq-study", "format_version": 1}
+MANIFEST = "study.json"
+LOCK = ".longseq-study-lock"
+
+
+class Checkpoint:
+    def __init__(self, folder: Path) -> None:
+        self._batches = folder / "batches"
+
+    def save(self, rows: pd.DataFrame) -> None:
+        with whole_file(self._batches / f"{uuid.uuid4().hex}.parquet") as path:
+            rows.to_parquet(path, index=False)
+
+    def load(self, scenarios: Sequence[str], methods: Sequence[str], replicates: int) -> pd.DataFrame:
+        """The saved rows, in an order that does not depend on how or when they were computed."""
+        rows = self._read()
+        rows = rows[rows["scenario"].isin(scenarios) & (rows["replicate"] < replicates)]
+        position = {"scenario": pd.Index(scenarios), "method": pd.Index(methods)}
+        return rows.sort_values(
+            ["scenario", "method", "replicate"],
+            key=lambda column: (
+                pd.Series(position[column.name].get_indexer(column)) if column.name in position else column
+            ),
+            kind="stable",
+            ignore_index=True,
+        )
+
+    def _read(self) -> pd.DataFrame:
+        batches = [pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)]
+        for path in sorted(self._batches.glob("[!.]*.parquet")):
+            try:
+                batches.append(pd.read_parquet(path))
+            except (OSError, ValueError):
+                raise InputError(
+                    f"{path} is damaged. Delete it, and its replicates will be run again."
+                ) from None
+        return (
+            pd.concat(batches)
+            .drop_duplicates(["scenario", "method", "replicate", "term"])
+            .reset_index(drop=True)
+        )
+
+
+@contextmanager
+def open_checkpoint(folder: Path, definition: Mapping[str, Any]) -> Iterator[Checkpoint]:
+    """`definition` is everything that the numbers depend on. A folder holds results of only one."""
+    manifest = folder / MANIFEST
+    if not manifest.is_file():
+        check_writable(folder, "study")
+        with whole_file(manifest) as path:
+            path.write_text(json.dumps(FORMAT | {"definition": definition}, indent=1), encoding="utf-8")
+    try:
+        saved = json.loads(manifest.read_bytes())
+    except ValueError:
+        saved = None
+    if not isinstance(saved, dict) or saved.get("format") != FORMAT["format"]:
+        raise InputError(
+            f"{folder} is not a study by longseq, so it is left as it is. Choose another output folder."
+        )
+    if saved["format_version"] != FORMAT["format_version"]:
+        raise InputError(
+            f"{folder} was written by a newer longseq. Upgrade it, or choose another output folder."
+        )
+    if difference := _first_difference(saved["definition"], json.loads(json.dumps(definition)), ""):
+        raise InputError(
+            f"{folder} holds a study with another configuration ({difference}), and the two cannot be mixed. "
+            "Choose another output folder, or restore the setting."
+        )
+    try:
+        lock = FileLock(folder / LOCK).acquire(timeout=1)
+    except Timeout:
+        raise InputError(
+            f"Another study is running in {folder}. Wait for it, or choose another output folder."
+        ) from None
+    with lock:
+        yield Checkpoint(folder)
+
+
+def _first_difference(saved: Any, wanted: Any, path: str) -> str | None:
+    if not (isinstance(saved, dict) and isinstance(wanted, dict)):
+        shown = [
+            "other settings" if isinstance(v, dict) else "unset" if v is None else v for v in (saved, wanted)
+        ]
+        return None if saved == wanted else f"{path} was {shown[0]} and is now {shown[1]}"
+    for key in saved | wanted:
+        if difference := _first_difference(saved.get(key), wanted.get(key), f"{path}.{key}".lstrip(".")):
+            return difference
+    return None

@@ -1,0 +1,153 @@
+"""One replicate: a data set from a scenario, analysed by every method."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from longseq.contracts import Dataset, DataSource
+from longseq.core.analysis import Analysis, analyse
+from longseq.core.method import Method
+from longseq.core.panel import Panel, build_panel
+from longseq.core.seeds import Seed
+from longseq.errors import InputError, LongseqError
+from longseq.table.model import Model
+from longseq.table.prepare import prepare
+
+# `failure` is empty for a usable estimate. `parameter` marks a parameter of the covariance, which has no interval.
+COLUMNS = {
+    "scenario": "str",
+    "method": "str",
+    "replicate": "int64",
+    "term": "str",
+    "parameter": "bool",
+    "truth": "float64",
+    "estimate": "float64",
+    "se": "float64",
+    "df": "float64",
+    "lower": "float64",
+    "upper": "float64",
+    "negative_variance": "bool",
+    "warnings": "str",
+    "failure": "str",
+}
+ATTEMPTS_TO_CHECK = 20
+
+
+@dataclass(frozen=True)
+class Scenario:
+    source: DataSource
+    model: Model
+
+
+@dataclass(frozen=True)
+class Design:
+    scenarios: Mapping[str, Scenario]
+    methods: Mapping[str, Method]
+    seed: Seed
+    confidence: float
+
+    def dataset(self, scenario: str, replicate: int) -> Dataset:
+        own = self.scenarios[scenario]
+        return own.source.load(own.model, self.seed.child(scenario, replicate, "data").rng())
+
+    def panel(self, scenario: str, dataset: Dataset) -> Panel:
+        return build_panel(prepare(dataset.frame, self.scenarios[scenario].model))
+
+    def check(self, scenario: str) -> None:
+        """Refuse, before any work, a scenario that has no truth or that a method declines."""
+        for replicate in range(ATTEMPTS_TO_CHECK):
+            dataset = self.dataset(scenario, replicate)
+            if not dataset.truth:
+                raise InputError(
+                    f"The data of '{scenario}' have no known truth. Use data=goup or data=driving."
+                )
+            try:
+                panel = self.panel(scenario, dataset)
+                break
+            except InputError:  # one data set may be unusable by chance; not all of them
+                if replicate == ATTEMPTS_TO_CHECK - 1:
+                    raise
+        if not set(dataset.truth) & set(panel.names):
+            raise InputError(
+                f"The formula of '{scenario}' has none of the terms whose truth is known: {', '.join(dataset.truth)}."
+            )
+        for name, method in self.methods.items():
+            try:
+                method.check(panel)
+            except InputError as error:
+                raise InputError(
+                    f"The method '{name}' cannot run in the scenario '{scenario}': {error}"
+                ) from None
+
+    def run(self, batch: tuple[str, Sequence[int]]) -> tuple[pd.DataFrame, float]:
+        """The rows of a batch of replicates, and the seconds that the quickest of them took."""
+        scenario, replicates = batch
+        rows, seconds = list[dict[str, Any]](), []
+        for replicate in replicates:
+            started = time.perf_counter()
+            rows += self._rows(scenario, replicate)
+            seconds.append(time.perf_counter() - started)
+        return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS), min(seconds)
+
+    def _rows(self, scenario: str, replicate: int) -> Iterator[dict[str, Any]]:
+        dataset, seed = self.dataset(scenario, replicate), self.seed.child(scenario, replicate)
+        methods, names = list(self.methods.values()), tuple(dataset.truth)
+        outcomes: Sequence[Analysis | Exception]
+        try:
+            panel = self.panel(scenario, dataset)
+            names = panel.names
+            outcomes = analyse(panel, methods, seed)
+        except LongseqError as error:
+            outcomes = [error] * len(methods)
+        except Exception:  # a fault in one method must not cost the others their results
+            outcomes = [_alone(panel, method, seed) for method in methods]
+        for name, outcome in zip(self.methods, outcomes, strict=True):
+            identity = {"scenario": scenario, "method": name, "replicate": replicate}
+            blank = {"parameter": False, "negative_variance": False, "warnings": "", "failure": ""}
+            if isinstance(outcome, Analysis):
+                blank["warnings"] = ",".join(note.code for note in outcome.notes)
+                rows = list(self._estimates(outcome, dataset.truth))
+            else:
+                reason = str(outcome) if isinstance(outcome, LongseqError) else repr(outcome)
+                rows = [{"term": term, "failure": reason} for term in names if term in dataset.truth]
+            yield from (identity | blank | {"truth": dataset.truth[row["term"]]} | row for row in rows)
+
+    def _estimates(self, analysis: Analysis, truth: Mapping[str, float]) -> Iterator[dict[str, Any]]:
+        inference = analysis.inference
+        for term, contrast in zip(inference.panel.names, inference.terms, strict=True):
+            if term not in truth:
+                continue
+            row: dict[str, Any] = {"term": term, "estimate": contrast.estimate}
+            if (
+                contrast.withheld == "negative_variance"
+            ):  # counted as an interval of no width, as the paper does
+                yield row | {
+                    "se": 0.0,
+                    "lower": contrast.estimate,
+                    "upper": contrast.estimate,
+                    "negative_variance": True,
+                }
+            elif contrast.withheld:
+                yield row | {"failure": f"No interval: {contrast.withheld}."}
+            else:
+                lower, upper = contrast.interval(self.confidence)
+                yield row | {"se": contrast.se, "df": contrast.df, "lower": lower, "upper": upper}
+        covariance = inference.fit.covariance
+        for name, value in covariance.parameters.items():
+            if name in truth and name not in inference.panel.names:
+                failure = (
+                    "The parameters are starting values: estimating them failed."
+                    if covariance.fell_back
+                    else ""
+                )
+                yield {"term": name, "parameter": True, "estimate": value, "failure": failure}
+
+
+def _alone(panel: Panel, method: Method, seed: Seed) -> Analysis | Exception:
+    try:
+        return analyse(panel, [method], seed)[0]
+    except Exception as error:
+        return error
