@@ -1,5 +1,6 @@
 """The user's own file."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from longseq.contracts import Dataset
 from longseq.errors import InputError
 from longseq.notes import Note
 from longseq.reading.files import naming, read_file
-from longseq.reading.request import Contents, Request
+from longseq.reading.request import Request
 from longseq.reading.subjects import join_subjects
 from longseq.table.model import Model
 from longseq.table.names import locate, require
@@ -38,33 +39,22 @@ class File:
         model = resolve(model)
         request = self._request(self.path, roles_of(model), self.sheet)
         rows = read_file(request, model)
-        description = request.path.name + (f", sheet {rows.sheet}" if rows.sheet else "")
+        needed = request.roles if self.subjects is None else [model.subject]
+        # A wrong encoding may be why a name is not found.
+        advice = "".join(f" {note.message}" for note in rows.notes if note.code == "encoding_assumed")
         with naming(request.path):
-            needed = request.roles if self.subjects is None else [model.subject]
-            require(
-                needed,
-                rows.frame.columns,
-                rows.header,
-                "".join(f" {note.message}" for note in _garbled(rows)),
-            )
+            require(needed, rows.frame.columns, rows.header, advice)
+        dataset = Dataset(
+            rows.frame,
+            request.path.name + (f", sheet {rows.sheet}" if rows.sheet else ""),
+            notes=rows.notes,
+            fingerprint=_digest(request.path, rows.sheet),
+        )
         if self.subjects is None:
-            return Dataset(rows.frame, description, notes=rows.notes)
-
+            return dataset
         lacking = {name: role for name, role in request.roles.items() if name not in rows.frame}
         second = self._request(self.subjects, {model.subject: Role.SUBJECT, **lacking}, sheet=None)
-        subjects = read_file(second, model)
-        require(lacking, subjects.frame.columns, rows.header + subjects.header)
-        with naming(second.path):
-            require([model.subject], subjects.frame.columns, subjects.header)
-            frame, notes = (
-                join_subjects(rows.frame, subjects.frame, model.subject) if lacking else (rows.frame, [])
-            )
-        if twice := list(locate(rows.frame.columns.drop(model.subject), subjects.header)):
-            message = f"Both files have {quote_all(twice)}. The values in {request.path.name} were used."
-            notes.append(Note("column_in_both_files", message))
-        return Dataset(
-            frame, f"{description}, with {second.path.name}", notes=(*rows.notes, *subjects.notes, *notes)
-        )
+        return _with_subjects(dataset, rows.header, second, model)
 
     def _request(self, path: str | Path, roles: Mapping[str, Role], sheet: str | int | None) -> Request:
         if self.decimal not in _DECIMAL_MARKS:
@@ -76,6 +66,28 @@ class File:
         )
 
 
-def _garbled(contents: Contents) -> list[Note]:
-    """A wrong encoding may be why a name is not found."""
-    return [note for note in contents.notes if note.code == "encoding_assumed"]
+def _with_subjects(dataset: Dataset, header: list[str], request: Request, model: Model) -> Dataset:
+    subjects = read_file(request, model)
+    require(request.roles, [model.subject, *subjects.frame.columns], header + subjects.header)
+    frame, notes = dataset.frame, list[Note]()
+    with naming(request.path):
+        require([model.subject], subjects.frame.columns, subjects.header)
+        if len(request.roles) > 1:
+            frame, notes = join_subjects(frame, subjects.frame, model.subject)
+    if twice := list(locate(dataset.frame.columns.drop(model.subject), subjects.header)):
+        message = f"Both files have {quote_all(twice)}. The values in {dataset.description} were used."
+        notes.append(Note("column_in_both_files", message))
+    return Dataset(
+        frame,
+        f"{dataset.description}, with {request.path.name}",
+        notes=(*dataset.notes, *subjects.notes, *notes),
+        fingerprint=_digest(request.path, dataset.fingerprint),
+    )
+
+
+def _digest(path: Path, extra: str | None) -> str:
+    """Of the file and not of the columns read, so that two models of one file show the same data."""
+    with path.open("rb") as stream:
+        digest = hashlib.file_digest(stream, "sha256")
+    digest.update((extra or "").encode())
+    return digest.hexdigest()

@@ -1,3 +1,4 @@
+import hashlib
 from importlib.resources import files
 
 import numpy as np
@@ -34,6 +35,13 @@ def test_flights_equal_a_plain_reading():
     expected = pd.read_csv(path)
     assert (dataset.description, dataset.notes) == ("flights.csv.gz", ())
     pd.testing.assert_frame_equal(prepare(dataset.frame, model).frame, prepare(expected, model).frame)
+
+
+def test_the_fingerprint_follows_the_files_and_not_the_model(join, tmp_path):
+    alone = File("trips.csv").load(Model("events ~ 1", "driver"), np.random.default_rng(0))
+    assert alone.fingerprint == hashlib.sha256((tmp_path / "trips.csv").read_bytes()).hexdigest()
+    joined = [join(f"driver,gender,age\n7,f,{age}\n").fingerprint for age in (17, 17, 18)]
+    assert alone.fingerprint != joined[0] == joined[1] != joined[2]
 
 
 def test_subject_covariates_are_joined_and_strays_reported(join):
