@@ -50,11 +50,10 @@ def _long_frame(comparison: Comparison) -> pd.DataFrame:
 
 
 def _draw(comparison: Comparison, folder: Path) -> None:
-    series = {}
+    series, labels = {}, comparison.labels
     for number, (name, fit) in enumerate(zip(comparison.short_names(), comparison.fits, strict=True), 1):
-        # The intercept is a rate and not a ratio, and would stretch the axis.
-        series[f"({number}) {name}"] = fit.saved.estimates.drop(index="Intercept", errors="ignore")
-    figure = forest_plot(series, comparison.labels, comparison.confidence)
+        series[f"({number}) {name}"] = fit.saved.estimates.filter(list(labels), axis="index")
+    figure = forest_plot(series, labels, comparison.confidence)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The SVG leaves fonts to its viewer.
         figure.savefig(folder / "forest.png", dpi=200)

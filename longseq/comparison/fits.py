@@ -37,10 +37,10 @@ class Comparison:
 
     @property
     def labels(self) -> dict[str, str]:
-        """A readable label for every term, in order of first appearance. Terms never share one."""
+        """The terms to show, in order of first appearance, each with a readable label of its own."""
         found: dict[str, set[str]] = {}
         for fit in self.fits:
-            for term in fit.saved.estimates.index:
+            for term in fit.saved.headline_terms:
                 found.setdefault(term, set()).add(fit.saved.summary.get("labels", {}).get(term, term))
         labels = {term: min(names) if len(names) == 1 else term for term, names in found.items()}
         taken = list(labels.values())
@@ -110,6 +110,8 @@ class Comparison:
             [["yes"] if fit.saved.summary.get("synthetic") else [] for fit in self.fits]
         )
         cautions += [f"The data are synthetic in {numbers}." for numbers in synthetic.values()]
+        if any(fit.saved.summary.get("confounders") for fit in self.fits):
+            cautions.append("Terms marked as confounders are adjusted for, and not shown.")
         warned = self._numbers_by([fit.saved.warning_codes for fit in self.fits])
         cautions += [f"Warning {code} in {numbers}." for code, numbers in warned.items()]
         return cautions + [f"Failed: {name}: {reason}" for name, reason in self.failures]

@@ -52,7 +52,7 @@ def chosen(search: Search, wanted: str) -> Selection:
         latest = "".join(f"\n  {run.id[:8]}  {printable(run.name)}" for run in islice(search(), 8))
         raise InputError(f"No run has the name or id '{wanted}'. The latest are:{latest or ' none'}")
     if run.kind not in ("fit", "sweep"):
-        raise InputError(f"'{wanted}' belongs to a study, not a fit. See its report, or `longseq ui`.")
+        raise InputError(f"'{wanted}' belongs to a study or a table, not a fit. See it with `longseq ui`.")
     note = "" if found else f"The latest run named '{wanted}' is {run.id[:8]}."
     return Selection(_jobs(search, run) if run.kind == "sweep" else [run], note)
 

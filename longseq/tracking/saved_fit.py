@@ -29,6 +29,12 @@ class SavedFit:
         return str(self.summary.get("data_hash", ""))
 
     @property
+    def headline_terms(self) -> list[str]:
+        """Without the intercept, which is a rate and not a ratio, and the confounders; unless that is all."""
+        left_out = {"Intercept", *self.summary.get("confounders", ())}
+        return [term for term in self.estimates.index if term not in left_out] or list(self.estimates.index)
+
+    @property
     def warning_codes(self) -> list[str]:
         return list(dict.fromkeys(warning["code"] for warning in self.summary.get("warnings", ())))
 

@@ -22,7 +22,7 @@ class Run:
     the epoch. A run with an `error` has failed.
     """
 
-    kind: Literal["fit", "sweep", "study", "study_cell"]
+    kind: Literal["fit", "sweep", "study", "study_cell", "table", "table_cell"]
     name: str
     params: Mapping[str, object] = field(default_factory=dict)
     metrics: Mapping[str, float] = field(default_factory=dict)

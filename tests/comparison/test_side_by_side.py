@@ -64,6 +64,17 @@ def test_says_what_makes_runs_incomparable(tmp_path):
     assert "synthetic in (2)" in text
 
 
+def test_the_intercept_and_confounders_are_left_out(tmp_path):
+    folder = write_fit(tmp_path / "a", {"Intercept": -4.0, "night": 0.1, "month": 0.2}, confounders=["month"])
+    text = side_by_side({"a": folder})
+    assert [term in text for term in ("Intercept", "night", "month", "confounders")] == [
+        False,
+        True,
+        False,
+        True,
+    ]
+
+
 def test_ratios_near_one_get_the_digits_that_they_need(tmp_path):
     folder = write_fit(tmp_path / "a")
     (folder / "estimates.csv").write_text(
