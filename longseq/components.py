@@ -5,17 +5,32 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
+from longseq.contracts import DataSource, Resampling, VarianceEstimator, WorkingCorrelation
+from longseq.core.subject_effects import SubjectEffects
 from longseq.errors import InputError
-from longseq.options import choices
+from longseq.options import catalogue, choices
 
 RESERVED = ("_target_", "name")  # the class, and the option that it was chosen by
 
 
-def build(group: str, settings: Mapping[str, Any], contract: type) -> Any:
+CONTRACTS: Mapping[str, type] = {
+    "data": DataSource,
+    "correlation": WorkingCorrelation,
+    "variance": VarianceEstimator,
+    "resampling": Resampling,
+    "subject_effects": SubjectEffects,
+}
+
+
+def by_name(group: str, name: str) -> Any:
+    """A built-in or installed option, with its defaults."""
+    return build(group, {"name": name, **catalogue().find(group, name).settings})
+
+
+def build(group: str, settings: Mapping[str, Any], contract: type | None = None) -> Any:
     """An instance of `_target_`, which is checked against the contract before it is called."""
-    target = target_class(group, settings)
-    missing = [name for name in vars(contract) if not name.startswith("_") and not hasattr(target, name)]
-    if not (contract in target.__mro__ or (getattr(contract, "_is_protocol", False) and not missing)):
+    target, contract = target_class(group, settings), contract or CONTRACTS[group]
+    if not _keeps(target, contract):
         raise InputError(
             f"{settings['_target_']} cannot serve as {group}. Make it a subclass of {contract.__name__}."
         )
@@ -30,16 +45,7 @@ def build(group: str, settings: Mapping[str, Any], contract: type) -> Any:
             f"has no key '{unknown[0]}'. {choices(unknown[0], valid)}" if unknown else f"is {error}. Set it."
         )
         raise InputError(f"{group}={settings.get('name', settings['_target_'])} {cause}") from None
-    component = target(**arguments)
-    require_contract(group, component, contract)
-    return component
-
-
-def require_contract(group: str, component: object, contract: type) -> None:
-    if isinstance(component, type) or not isinstance(component, contract):
-        raise InputError(
-            f"{group} is {component!r}. Give an option's name, or an instance of a subclass of {contract.__name__}."
-        )
+    return target(**arguments)
 
 
 def target_class(group: str, settings: Mapping[str, Any]) -> type:
@@ -61,3 +67,9 @@ def target_class(group: str, settings: Mapping[str, Any]) -> type:
             "module if another of that name is installed."
         )
     return target
+
+
+def _keeps(target: type, contract: type) -> bool:
+    """A subclass does; so does any class that has all the methods and properties of the contract."""
+    members = [name for name in dir(contract) if not name.startswith("_")]
+    return contract in target.__mro__ or all(hasattr(target, name) for name in members)

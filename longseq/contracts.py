@@ -45,6 +45,7 @@ class Dataset:
     synthetic: bool = False
     truth: Mapping[str, float] = field(default_factory=dict)  # by term, and by covariance parameter
     notes: tuple[Note, ...] = ()
+    fingerprint: str | None = None  # identifies the data; a hash of the frame if None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,26 +65,30 @@ class DataSource(Protocol):
         """The data. A simulation takes all its randomness from `rng`."""
 
 
-class _Declines(Protocol):
+class _Component(Protocol):
+    def describe(self) -> str:
+        """A phrase for the report's methods paragraph, with any citation."""
+        return type(self).__name__
+
     def declines(self, plan: Plan) -> str | None:
         """Why this plugin cannot serve the plan, and a remedy; None if it can."""
         return None
 
 
 @runtime_checkable
-class WorkingCorrelation(_Declines, Protocol):
+class WorkingCorrelation(_Component, Protocol):
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
         """The covariance to fit under. `fit` is the independence fit, or the latest under `re_estimate`."""
 
 
 @runtime_checkable
-class VarianceEstimator(_Declines, Protocol):
+class VarianceEstimator(_Component, Protocol):
     def estimate(self, scores: Scores) -> Variance:
         """The variance of the coefficients."""
 
 
 @runtime_checkable
-class Resampling(_Declines, Protocol):
+class Resampling(_Component, Protocol):
     @property
     def draws(self) -> int:
         """How many subsamples to fit and combine. With 0 the full data are analysed."""

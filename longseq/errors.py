@@ -11,3 +11,11 @@ class InputError(LongseqError, ValueError):
 
 class FitError(LongseqError, ArithmeticError):
     """The estimating equations could not be solved (exit status 1)."""
+
+
+class LongseqWarning(UserWarning):
+    """A result's warning, raised by the Python API so that it cannot be overlooked."""
+
+
+def exit_status(error: LongseqError) -> int:
+    return 2 if isinstance(error, InputError) else 1

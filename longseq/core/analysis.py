@@ -112,7 +112,10 @@ class Analyst:
             scores = Scores(fit, self._seed, self._workers)
             return Estimate(
                 fit.coefficients,
-                self._memo.get(("variance", fit, method.variance), lambda: method.variance.estimate(scores)),
+                self._memo.get(
+                    ("variance", fit, method.variance),
+                    lambda: method.variance.estimate(scores).checked(len(fit.coefficients)),
+                ),
             )
         group = [
             peer

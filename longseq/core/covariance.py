@@ -16,6 +16,9 @@ class WorkingCovariance(ABC):
     steps: int | None = None  # scoring steps from the independence fit; None iterates to convergence
     re_estimate: bool = False  # alternate between estimating the parameters and fitting, as in classic GEE
     scale: float | None = 1.0  # Var(r) = scale * W; None stands for the Pearson scale of the fit
+    excess_variance: float = (
+        0.0  # Var(y) = scale * (mu + excess_variance * mu^2), for standardising residuals
+    )
     fell_back: bool = False  # the parameters are starting values, because estimating them failed
     notes: tuple[Note, ...] = ()
 

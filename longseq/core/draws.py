@@ -58,7 +58,7 @@ def resample(
             )
             if len(fit.score) < 2:
                 raise FitError("The subsample has events in one cluster only. Draw larger subsamples.")
-            variance = estimator.estimate(Scores(fit, own_seed))
+            variance = estimator.estimate(Scores(fit, own_seed)).checked(len(beta))
             if not np.isfinite(variance.matrix).all():
                 raise FitError("The subsample is too small to give a variance. Draw larger subsamples.")
             if callable(variance.df) and not keep_df and index >= DRAWS_FOR_DF:

@@ -65,6 +65,10 @@ class GoupCovariance(WorkingCovariance):
     def _between(self) -> float:
         return 0.0 if self.fixed_effects or self.sigma_b2 is None else self.sigma_b2
 
+    @property
+    def excess_variance(self) -> float:  # type: ignore[override]
+        return math.expm1(self._between + self.sigma_c2 + self.sigma_e2)
+
     @cached_property
     def _weights(self) -> Floats:
         """K = exp(sb2) - 1 + exp(sb2) sum over m >= 1 of sc2^m / m! exp(-m gamma gap)."""
@@ -72,7 +76,7 @@ class GoupCovariance(WorkingCovariance):
 
     def solve(self, sequences: Sequences, mean: Floats, columns: Floats) -> Floats:
         # What the series leaves out goes on the diagonal, so the variances are exact.
-        nugget = math.expm1(self._between + self.sigma_c2 + self.sigma_e2) - self._weights.sum()
+        nugget = self.excess_variance - self._weights.sum()
         diagonal = 1 / mean + max(nugget, 0.0)
         return semiseparable.solve(sequences, diagonal, self._weights, float(self.gamma), columns)
 
@@ -80,9 +84,9 @@ class GoupCovariance(WorkingCovariance):
         return (count - solved_residual) / mean  # J = D' W^-1 diag((y - W^-1 r) / mu) D
 
     def correlation(self, gap: Floats, mean: Floats, other_mean: Floats) -> Floats:
-        excess = math.expm1(self._between + self.sigma_c2 + self.sigma_e2)
+        excess = self.excess_variance
         covariance = np.expm1(self._between + self.sigma_c2 * np.exp(-self.gamma * gap))
-        return covariance / np.sqrt((1 / mean + excess) * (1 / other_mean + excess))  # type: ignore[no-any-return]
+        return covariance / np.sqrt((1 / mean + excess) * (1 / other_mean + excess))
 
 
 def series(sigma_c2: float) -> Floats:

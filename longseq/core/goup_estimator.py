@@ -92,7 +92,7 @@ def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float]:
     """The best point of a grid, polished. Bounds come from the data, so the unit of time does not matter."""
     sums = curve.sums
     apart = sums.gap > 0
-    variance_bounds = (0.0, LARGEST_SERIAL_VARIANCE * apart.any())
+    variance_bounds = (0.0, LARGEST_SERIAL_VARIANCE if apart.any() else 0.0)
     gamma_bounds = (0.0, 0.0)
     if apart.any():
         # From a decay as slow as the longest span, to one as fast as the closest twentieth of the pairs can show.

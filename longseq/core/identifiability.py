@@ -1,6 +1,7 @@
 """Refusing designs that have no finite, unique estimate: aliased terms and separated ones."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -117,4 +118,4 @@ def _refuse_separated(along: Floats, loadings: Floats, names: Sequence[str], uni
 
 
 def _involved(loadings: Floats, names: Sequence[str]) -> list[str]:
-    return [names[k] for k in np.flatnonzero(np.abs(loadings) > 1e-5 * np.abs(loadings).max())]
+    return list(compress(names, np.abs(loadings) > 1e-5 * np.abs(loadings).max()))

@@ -53,9 +53,9 @@ def fit_independence(
 
 def converged(change: float, equations: Equations, tolerance: float) -> bool:
     """A small step; or, where near-collinear columns leave rounding noise, a negligible gain u' H^-1 u."""
-    return change < tolerance or (
-        change < 1e-4 and abs(equations.step @ equations.total @ equations.step) < 1e-16
-    )
+    if change < tolerance or not change < 1e-4:
+        return change < tolerance
+    return abs(float(equations.step @ equations.total @ equations.step)) < 1e-16
 
 
 def _null_model(sample: Sample) -> Floats:

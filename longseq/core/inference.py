@@ -79,7 +79,7 @@ class Inference:
         if second.df == 0:
             return Contrast(estimate, np.nan, np.nan, "no_variance")
         if not (both_stages or on_slopes.any()) or not len(on_slopes):
-            variance = on_subjects @ second.variance @ on_subjects
+            variance = float(on_subjects @ second.variance @ on_subjects)
             if not second.sigma_b2 > 1e-24 and not variance > 1e-24 * estimate**2:
                 return Contrast(estimate, np.nan, np.nan, "no_variance")
             return Contrast(estimate, float(np.sqrt(variance)), second.df)

@@ -14,4 +14,4 @@ def influence(fit: Fit) -> Floats:
     size = np.sqrt(np.diag(fit.expected.total))
     others = (fit.derivative.sum(axis=0) - fit.derivative) / np.outer(size, size)
     # The ridge turns 0 / 0 into 0 and changes nothing else.
-    return np.linalg.solve(others + 1e-11 * np.eye(len(size)), (fit.score / size)[:, :, None])[:, :, 0] / size  # type: ignore[no-any-return]
+    return np.linalg.solve(others + 1e-11 * np.eye(len(size)), (fit.score / size)[:, :, None])[:, :, 0] / size

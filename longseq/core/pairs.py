@@ -97,7 +97,7 @@ def _add_pairs(points: Floats, lags: Integers, shrink: float, bins: Floats) -> N
                 break
             gap, product = points[other, 0] - time, expected * points[other, 2]
             # A float's top bits are a cheap logarithm. The odd factor keeps regular gaps off the bins' edges.
-            half_octaves = 2 * 1023 - (np.float64(gap * 0.9134756).view(np.int64) >> 51)
+            half_octaves = 2 * 1023 - int(np.float64(gap * 0.9134756).view(np.int64) >> 51)
             b = min(max(half_octaves, 1), BINS - 1)
             bins[b, 0] += observed * points[other, 1]
             bins[b, 1] += product

@@ -16,7 +16,7 @@ def ornstein_uhlenbeck(decay: Floats, rng: np.random.Generator) -> Floats:
 
 def two_state(decay: Floats, rng: np.random.Generator) -> Floats:
     """A Markov chain on -1 and 1."""
-    return np.cumprod(np.where(rng.random(len(decay)) < -np.expm1(-decay) / 2, -1.0, 1.0))
+    return np.cumprod(np.where(rng.random(len(decay)) < -np.expm1(-decay) / 2, -1.0, 1.0), dtype=np.float64)
 
 
 @ordered_kernel

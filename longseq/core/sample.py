@@ -66,7 +66,7 @@ class Sample:
     @cached_property
     def events(self) -> Floats:
         """By subject."""
-        return np.bincount(self.subject, np.add.reduceat(self.count, self.clusters.starts[:-1]))
+        return np.bincount(self.subject, np.add.reduceat(self.count, self.clusters.starts[:-1])).astype(float)
 
     def take(self, subsample: Subsample) -> "Sample":
         """The subsample. With fixed effects, subjects left without events say nothing and are omitted."""

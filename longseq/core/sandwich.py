@@ -41,7 +41,7 @@ class Leverage:
 
     def lone_directions(self) -> Floats:
         """Rows d with d' H d = 1, each a change of the coefficients that only one cluster can see."""
-        return self.vectors.transpose(0, 2, 1)[self.values > FULL_LEVERAGE] @ self.inverse_root  # type: ignore[no-any-return]
+        return self.vectors.transpose(0, 2, 1)[self.values > FULL_LEVERAGE] @ self.inverse_root
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,7 @@ class Scores:
             centres = fit.expected.centre[sample.subject[chunk[0] : chunk[1]]]
             design = sample.design[rows] - centres[sequences.owner]
             solved = fit.covariance.solve(sequences, mean[rows], design)
-            return solved * (sample.count[rows] / mean[rows] - 1)[:, None]  # type: ignore[no-any-return]
+            return solved * (sample.count[rows] / mean[rows] - 1)[:, None]
 
         return np.concatenate(self._workers.threads(of, chunks(sample.clusters.starts)))
 

@@ -124,7 +124,7 @@ def _irls(
         weighted = extended.T / (sigma_b2 + noise)
         normal = weighted @ extended
         normal[q:, q:] += precision
-        joint = np.linalg.inv(normal)
+        joint = np.linalg.inv(normal).astype(float)
         coefficients = joint @ weighted @ log_rates
         if abs(sigma_b2 - previous) <= 1e-11 * (sigma_b2 + conditional):
             return coefficients, joint, sigma_b2, (joint @ weighted)[:q]

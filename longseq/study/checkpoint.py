@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
@@ -31,15 +32,9 @@ class Checkpoint:
         """The saved rows, in an order that does not depend on how or when they were computed."""
         rows = self._read()
         rows = rows[rows["scenario"].isin(scenarios) & (rows["replicate"] < replicates)]
-        position = {"scenario": pd.Index(scenarios), "method": pd.Index(methods)}
-        return rows.sort_values(
-            ["scenario", "method", "replicate"],
-            key=lambda column: (
-                pd.Series(position[column.name].get_indexer(column)) if column.name in position else column
-            ),
-            kind="stable",
-            ignore_index=True,
-        )
+        scenario = pd.Index(scenarios).get_indexer(pd.Index(rows["scenario"]))
+        method = pd.Index(methods).get_indexer(pd.Index(rows["method"]))
+        return rows.take(np.lexsort((rows["replicate"], method, scenario))).reset_index(drop=True)
 
     def _read(self) -> pd.DataFrame:
         batches = [pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)]

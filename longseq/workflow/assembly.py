@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from longseq.components import build
-from longseq.contracts import DataSource, Resampling, VarianceEstimator, WorkingCorrelation
+from longseq.contracts import DataSource
 from longseq.core.method import Method
-from longseq.core.subject_effects import SubjectEffects
 from longseq.errors import InputError
 from longseq.table.model import Model
 from longseq.tracking.tracker import Tracker
@@ -19,7 +18,7 @@ METHOD_GROUPS = ("correlation", "variance", "resampling", "subject_effects")
 
 
 def source_of(config: Config) -> DataSource:
-    source: DataSource = build("data", config["data"], DataSource)
+    source: DataSource = build("data", config["data"])
     return source
 
 
@@ -35,10 +34,10 @@ def model_of(config: Config) -> Model:
 
 def method_of(config: Config) -> Method:
     return Method(
-        correlation=build("correlation", config["correlation"], WorkingCorrelation),
-        variance=build("variance", config["variance"], VarianceEstimator),
-        resampling=build("resampling", config["resampling"], Resampling),
-        subject_effects=build("subject_effects", config["subject_effects"], SubjectEffects),
+        correlation=build("correlation", config["correlation"]),
+        variance=build("variance", config["variance"]),
+        resampling=build("resampling", config["resampling"]),
+        subject_effects=build("subject_effects", config["subject_effects"]),
     )
 
 
@@ -80,3 +79,7 @@ def variants_of(key: str, value: Any, groups: tuple[str, ...]) -> dict[str, list
                     f"{key}.{name} has '{override}', but may set only {', '.join(groups)}. Move it."
                 )
     return variants
+
+
+def choices_of(config: Config) -> str:
+    return " ".join(f"{group}={config[group]['name']}" for group in METHOD_GROUPS)

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from importlib import import_module, metadata
 
-from longseq.errors import InputError, LongseqError
+from longseq.errors import InputError, LongseqError, exit_status
 from longseq.workflow import console
 from longseq.workflow.allocator import keep_freed_memory
 from longseq.workflow.secrets import redact
@@ -55,10 +55,6 @@ def main(words: Sequence[str] | None = None) -> int:
         return 1
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-def exit_status(error: BaseException) -> int:
-    return 2 if isinstance(error, InputError) else 1
 
 
 def _dispatch(words: Sequence[str]) -> int:

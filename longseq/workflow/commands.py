@@ -48,6 +48,10 @@ def fit(words: list[str]) -> int:
     config = context.composer.compose(arguments.overrides)
     if config["study"]["scenarios"] or config["study"]["methods"]:
         raise InputError("This configuration describes a simulation study. Run it with `longseq study`.")
+    if config["table"]["methods"]:
+        from longseq.workflow.tabulating import run_table
+
+        return run_table(config, context)
     from longseq.workflow.fitting import run_fit
 
     return run_fit(config, context)

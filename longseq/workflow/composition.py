@@ -11,7 +11,7 @@ from typing import Any, cast
 import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, OverrideParseException
+from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -57,15 +57,16 @@ class Composer:
         chosen = [f"{key}={value}" for _, key, value in map(split, overrides) if key in GROUPS]
         for _, group, name in map(split, chosen):
             self._require_option(group, name)
-        settings = [override for override in overrides if split(override)[1] not in GROUPS]
+        named = [override for override in overrides if _is_open(split(override)[1])]
+        settings = [o for o in overrides if split(o)[1] not in GROUPS and o not in named]
         try:
             config = self._compose(chosen + [self._for_hydra(override) for override in settings])
         except InputError:
-            self.vary(self._compose(chosen), settings)  # names an unknown key, which Hydra's message does not
+            self.vary(self._compose(chosen), settings)  # names an unknown key, as Hydra's message does not
             raise
         if self._primary or config["experiment"] or any(override.startswith("+") for override in settings):
             _check_keys(config, self._compose([], built_in=True), "")
-        return config
+        return self.vary(config, named)  # Hydra's grammar has no place for a name such as "late vs early"
 
     def vary(self, config: Config, overrides: Sequence[str]) -> Config:
         """A copy with further overrides. Choosing another option discards the settings of the former one."""
@@ -78,11 +79,9 @@ class Composer:
                 piece = copy.deepcopy(self._piece(group, name))
                 config[group] = piece.pop(group)
                 _merge(config, piece)
-        for (prefix, key, _), override in zip(parts, overrides, strict=True):
+        for prefix, key, value in parts:
             if key not in GROUPS:
-                _assign(
-                    config, key, self._value(override), adding=bool(prefix) or key.rpartition(".")[0] in OPEN
-                )
+                _assign(config, key, self._value(key, value), adding=bool(prefix) or _is_open(key))
         return config
 
     def _require_option(self, group: str, name: str) -> None:
@@ -93,25 +92,28 @@ class Composer:
 
     def _for_hydra(self, override: str) -> str:
         prefix, key, value = split(override)
+        return f"{prefix}{key}={self._in_grammar(key, value)}"
+
+    def _in_grammar(self, key: str, value: str) -> str:
+        """The value as typed if Hydra can read it so, and otherwise in quotes."""
+        if is_text(key):
+            return quoted(key, value)
         try:
-            parsed = None if is_text(key) else self._parser.parse_override(f"x={value}")
-        except OverrideParseException:
-            parsed = None
+            parsed = self._parser.parse_override(f"x={value}")
+        except HydraException:
             if value.startswith("[") and value.endswith("]"):
-                value = f"[{','.join(quoted(key, item.strip()) for item in alternatives(value[1:-1]))}]"
-                return f"{'++' if key.rpartition('.')[0] in OPEN else prefix}{key}={value}"
-        if parsed is not None and parsed.is_sweep_override():
+                return f"[{','.join(quoted(key, item.strip()) for item in alternatives(value[1:-1]))}]"
+            return quoted(key, value)
+        if parsed.is_sweep_override():
             raise InputError(
                 f"{key}={value} gives several values. Add -m for a sweep, or brackets for a list."
             )
-        return f"{'++' if key.rpartition('.')[0] in OPEN else prefix}{key}={value if parsed else quoted(key, value)}"
+        return value
 
-    def _value(self, override: str) -> Any:
+    def _value(self, key: str, text: str) -> Any:
         with _explained():
-            value = self._parser.parse_override(self._for_hydra(override)).value()
-            return cast(Config, OmegaConf.to_container(OmegaConf.create({"value": value}), resolve=True))[
-                "value"
-            ]
+            value = self._parser.parse_override(f"x={self._in_grammar(key, text)}").value()
+            return cast(Config, OmegaConf.to_container(OmegaConf.create({"x": value}), resolve=True))["x"]
 
     def _piece(self, group: str, name: str) -> Config:
         if (group, name) not in self._pieces:
@@ -165,6 +167,10 @@ def _explained() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
         cause = " ".join(str(error).split("\nSee http")[0].split("\nConfig search path")[0].split())
         raise InputError(f"The configuration cannot be read: {cause}") from None
+
+
+def _is_open(key: str) -> bool:
+    return key.rpartition(".")[0] in OPEN
 
 
 def _assign(config: Config, key: str, value: Any, *, adding: bool) -> None:

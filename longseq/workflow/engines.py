@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 BATCHES_PER_WORKER = 4
 CONNECT_SECONDS = 5
 
-Receive = Callable[[int, Any], None]
+Receive = Callable[[int, Any], object]
 
 
 @dataclass(frozen=True)
@@ -151,6 +151,7 @@ def _run_on(
 ) -> None:
     import cloudpickle
     import distributed
+    from distributed.comm.core import CommClosedError
 
     # Unpickled inside the task: a module that a worker lacks is then an error, and not the worker's death.
     with warnings.catch_warnings(action="ignore"):  # Dask's advice on large arguments
@@ -170,7 +171,7 @@ def _run_on(
         raise LongseqError(
             "A task killed every worker that tried it, perhaps for lack of memory. Use fewer or larger workers."
         ) from None
-    except (distributed.CancelledError, distributed.comm.CommClosedError):
+    except (distributed.CancelledError, CommClosedError):
         raise LongseqError(
             "The Dask scheduler was lost. Restart it, and run the same command again."
         ) from None

@@ -15,7 +15,7 @@ from longseq.presentation.study_text import replay_text, study_text
 from longseq.settings import require_flag, require_whole
 from longseq.study.checkpoint import Checkpoint, open_checkpoint
 from longseq.study.replicate import Design
-from longseq.study.schedule import run_missing
+from longseq.study.schedule import main_batches, trial_batches
 from longseq.study.summary import failure_counts, summarise, warning_rates
 from longseq.tracking.saved_fit import flatten
 from longseq.tracking.tracker import Run
@@ -24,6 +24,7 @@ from longseq.workflow.assembly import engine_of, output_of, tracker_of
 from longseq.workflow.commands import Context
 from longseq.workflow.engines import Engine
 from longseq.workflow.folders import whole_file
+from longseq.workflow.output import write_report
 from longseq.workflow.recording import record
 from longseq.workflow.saved_config import Config, as_yaml
 from longseq.workflow.study_design import study_design
@@ -66,10 +67,7 @@ def run_study(config: Config, context: Context) -> int:
         if config["report"]:
             from longseq.report.study_page import study_page
 
-            with whole_file(folder / "report.html") as path:
-                path.write_text(
-                    study_page(rows, summary, warnings, failures, design.confidence), encoding="utf-8"
-                )
+            write_report(folder, lambda: study_page(rows, summary, warnings, failures, design.confidence))
     console.progress(f"Wrote {folder}")
     shared = {key: config[key] for key in ("experiment", "seed", "confidence")} | {
         "study.replicates": replicates
@@ -92,19 +90,23 @@ def _complete(
         console.progress(f"Reusing {total - left:,} of {total:,} replicates.")
     if not left:
         return
-    interval = 0.2 if sys.stderr.isatty() else 15  # a log needs few lines
-    with (
-        engine.pool(context.user_folders) as pool,
-        tqdm(
-            total=total, initial=total - left, unit=" replicates", smoothing=0.02, mininterval=interval
-        ) as bar,
-    ):
+    seconds: dict[str, float] = {}
 
-        def receive(rows: pd.DataFrame) -> None:
-            checkpoint.save(rows)
-            bar.update(rows["replicate"].nunique())
+    def save(outcome: tuple[pd.DataFrame, float]) -> int:
+        rows, seconds[rows["scenario"].iloc[0]] = outcome
+        checkpoint.save(rows)
+        return rows["replicate"].nunique()
 
-        run_missing(design, missing, pool, receive)
+    console.progress(f"Starting workers for {left:,} replicates.")
+    with engine.pool(context.user_folders) as pool:
+        pool.run(design.run, trial_batches(missing), lambda _, outcome: save(outcome))
+        batches = main_batches(missing, seconds, pool.size)
+        done = total - sum(len(own) for _, own in batches)
+        interval = 0.2 if sys.stderr.isatty() else 15  # a log needs few lines
+        with tqdm(
+            total=total, initial=done, unit=" replicates", smoothing=0, miniters=1, mininterval=interval
+        ) as bar:
+            pool.run(design.run, batches, lambda _, outcome: bar.update(save(outcome)))
 
 
 def _replay(design: Design, replicate: int, folder: Path | None) -> int:

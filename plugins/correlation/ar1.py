@@ -38,6 +38,9 @@ class Ar1Covariance(WorkingCovariance):
 
 @dataclass(frozen=True)
 class Ar1(WorkingCorrelation):
+    def describe(self) -> str:
+        return "a first-order autoregressive working correlation in continuous time"
+
     def declines(self, plan: Plan) -> str | None:
         if plan.tied_times:
             return (

@@ -26,11 +26,14 @@ class ExchangeableCovariance(WorkingCovariance):
         scaled = root * columns
         shrinkage = self.alpha / (1 + (sequences.lengths - 1) * self.alpha)
         shared = shrinkage[:, None] * np.add.reduceat(scaled, sequences.starts[:-1])
-        return root * (scaled - shared[sequences.owner]) / (1 - self.alpha)  # type: ignore[no-any-return]
+        return root * (scaled - shared[sequences.owner]) / (1 - self.alpha)
 
 
 @dataclass(frozen=True)
 class Exchangeable(WorkingCorrelation):
+    def describe(self) -> str:
+        return "an exchangeable working correlation"
+
     def declines(self, plan: Plan) -> str | None:
         if plan.fixed_effects:
             return (

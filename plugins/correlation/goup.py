@@ -11,6 +11,12 @@ from longseq.errors import InputError
 
 @dataclass(frozen=True)
 class Goup(HeldParameters, WorkingCorrelation):
+    def describe(self) -> str:
+        return (
+            "the Gauss-Ornstein-Uhlenbeck-Poisson working covariance, with any free parameters estimated from "
+            "weighted products of pairs of counts, and the equations iterated to convergence"
+        )
+
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
         # Always from a fit with subject effects: without them, the few busiest subjects would decide.
         covariance = estimate_goup(preliminary.independence(fixed_effects=True), self, preliminary.threads)

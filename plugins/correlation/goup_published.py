@@ -32,6 +32,12 @@ class GoupPublished(HeldParameters, WorkingCorrelation):
         if self.steps is not None:
             require_whole("correlation.steps", self.steps)
 
+    def describe(self) -> str:
+        return (
+            "the Gauss-Ornstein-Uhlenbeck-Poisson working covariance, with any free parameters estimated as in "
+            f"Appendix B of that paper (route {self.route}; scoring steps: {self.steps or 'to convergence'})"
+        )
+
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
         # Parameters are (sb2, sc2, gamma), with time in units of the longest span.
         pairs = _Pairs.of(preliminary.independence(fixed_effects=True))
@@ -127,9 +133,8 @@ def _regress(pairs: _Pairs, start: Floats, held: Floats) -> tuple[Floats, bool]:
 
     def misfit(point: Floats) -> Floats:
         between, serial, gamma = filled(point)
-        return weight * (
-            np.expm1(np.minimum(between + serial * np.exp(np.minimum(-gamma * gap, 50)), 50)) - mean
-        )  # type: ignore[no-any-return]
+        exponent = between + serial * np.exp(np.minimum(-gamma * gap, 50))
+        return np.asarray(weight * (np.expm1(np.minimum(exponent, 50)) - mean))
 
     def jacobian(point: Floats) -> Floats:
         between, serial, gamma = filled(point)

@@ -8,5 +8,8 @@ from longseq.core.covariance import Diagonal
 
 @dataclass(frozen=True)
 class Independence(WorkingCorrelation):
+    def describe(self) -> str:
+        return "working independence"
+
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
         return Diagonal()

@@ -21,6 +21,12 @@ class SeparatedBlocks(Resampling):
         require_whole("resampling.block_size", self.block_size)
         require_separation(self.separation)
 
+    def describe(self) -> str:
+        return (
+            f"{self.draws} draws of blocks of {self.block_size} rows separated by {self.separation}, "
+            "with the blocks as clusters"
+        )
+
     def declines(self, plan: Plan) -> str | None:
         if not plan.fixed_effects:
             return (

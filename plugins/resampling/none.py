@@ -13,5 +13,8 @@ class FullData(Resampling):
     def draws(self) -> int:
         return 0
 
+    def describe(self) -> str:
+        return "the full data"
+
     def draw(self, subjects: Sequences, rng: np.random.Generator) -> Subsample:
         return Subsample.of_runs(subjects.starts[:-1], subjects.lengths)

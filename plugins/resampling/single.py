@@ -15,6 +15,9 @@ class Single(Resampling):
     def __post_init__(self) -> None:
         require_whole("resampling.draws", self.draws)
 
+    def describe(self) -> str:
+        return f"{self.draws} draws of one row from each subject"
+
     def declines(self, plan: Plan) -> str | None:
         if plan.fixed_effects:
             return (

@@ -19,6 +19,9 @@ class SimpleRandom(Resampling):
         require_whole("resampling.draws", self.draws)
         require_whole("resampling.size", self.size)
 
+    def describe(self) -> str:
+        return f"{self.draws} simple random samples of {self.size} rows from each subject"
+
     def declines(self, plan: Plan) -> str | None:
         if plan.fixed_effects and self.size == 1:
             return (

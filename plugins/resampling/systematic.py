@@ -19,6 +19,9 @@ class Systematic(Resampling):
         require_whole("resampling.draws", self.draws)
         require_separation(self.separation)
 
+    def describe(self) -> str:
+        return f"{self.draws} systematic samples that skip {self.separation} rows after each one kept"
+
     def declines(self, plan: Plan) -> str | None:
         needed = (1 + plan.fixed_effects) * (1 if self.separation == "auto" else self.separation + 1)
         if np.median(plan.lengths) < needed:

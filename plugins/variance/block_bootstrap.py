@@ -18,6 +18,12 @@ class BlockBootstrap(VarianceEstimator):
         require_whole("variance.draws", self.draws, 2)
         require_whole("variance.block_size", self.block_size)
 
+    def describe(self) -> str:
+        return (
+            "a moving-block bootstrap within subjects (Künsch 1989, Annals of Statistics 17, 1217) "
+            f"with {self.draws} draws of blocks of {self.block_size} rows"
+        )
+
     def declines(self, plan: Plan) -> str | None:
         return needs_whole_sequences("block_bootstrap", self.block_size, plan)
 

@@ -16,6 +16,9 @@ class Bootstrap(VarianceEstimator):
     def __post_init__(self) -> None:
         require_whole("variance.draws", self.draws, 2)
 
+    def describe(self) -> str:
+        return f"a bootstrap of whole clusters with {self.draws} draws"
+
     def estimate(self, scores: Scores) -> Variance:
         firsts, lengths = scores.clusters.starts[:-1], scores.clusters.lengths
 

@@ -8,5 +8,11 @@ from longseq.core.sandwich import adjusted_sandwich
 
 @dataclass(frozen=True)
 class Cr2(VarianceEstimator):
+    def describe(self) -> str:
+        return (
+            "the bias-reduced sandwich estimator CR2 with Satterthwaite degrees of freedom "
+            "(Bell and McCaffrey 2002, Survey Methodology 28, 169)"
+        )
+
     def estimate(self, scores: Scores) -> Variance:
         return adjusted_sandwich(scores, power=-0.5)

@@ -8,5 +8,11 @@ from longseq.core.sandwich import adjusted_sandwich
 
 @dataclass(frozen=True)
 class Cr3(VarianceEstimator):
+    def describe(self) -> str:
+        return (
+            "the bias-corrected sandwich estimator CR3 (Mancl and DeRouen 2001, Biometrics 57, 126) "
+            "with Satterthwaite degrees of freedom"
+        )
+
     def estimate(self, scores: Scores) -> Variance:
         return adjusted_sandwich(scores, power=-1)

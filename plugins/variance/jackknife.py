@@ -10,6 +10,9 @@ from longseq.core.refits import spread_of
 
 @dataclass(frozen=True)
 class Jackknife(VarianceEstimator):
+    def describe(self) -> str:
+        return "the jackknife, refitting without each cluster in turn"
+
     def estimate(self, scores: Scores) -> Variance:
         firsts, lengths = scores.clusters.starts[:-1], scores.clusters.lengths
 

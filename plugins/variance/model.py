@@ -9,5 +9,8 @@ from longseq.contracts import Scores, Variance, VarianceEstimator
 
 @dataclass(frozen=True)
 class ModelBased(VarianceEstimator):
+    def describe(self) -> str:
+        return "the model-based variance"
+
     def estimate(self, scores: Scores) -> Variance:
         return Variance(scores.scale * np.linalg.inv(scores.information.sum(axis=0)))

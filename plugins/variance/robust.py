@@ -8,5 +8,8 @@ from longseq.core.sandwich import sandwich
 
 @dataclass(frozen=True)
 class Robust(VarianceEstimator):
+    def describe(self) -> str:
+        return "the sandwich estimator, with no small-sample correction"
+
     def estimate(self, scores: Scores) -> Variance:
         return Variance(sandwich(scores.information.sum(axis=0), scores.score), clusters=len(scores.score))

@@ -25,6 +25,12 @@ class TwoWay(VarianceEstimator):
         if self.period is not None:
             require_number("variance.period", self.period, 0, strictly=True)
 
+    def describe(self) -> str:
+        return (
+            "a sandwich estimator clustered on both subjects and periods of time "
+            "(Cameron, Gelbach and Miller 2011, Journal of Business and Economic Statistics 29, 238)"
+        )
+
     def declines(self, plan: Plan) -> str | None:
         if not plan.has_time:
             return "variance=two_way needs a time that all subjects share. Set model.time."

@@ -24,6 +24,12 @@ class Window(VarianceEstimator):
     def _sizes(self) -> Sequence[int]:
         return self.size if isinstance(self.size, list | tuple) and self.size else [self.size]  # type: ignore[list-item]
 
+    def describe(self) -> str:
+        return (
+            "window subsampling (Heagerty and Lumley 2000, JASA 95, 197), taking the largest variance over "
+            f"windows of {', '.join(map(str, self._sizes))} rows"
+        )
+
     def declines(self, plan: Plan) -> str | None:
         return needs_whole_sequences("window", max(self._sizes), plan)
 

@@ -1,0 +1,76 @@
+"""The Python API."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from longseq.components import CONTRACTS, by_name
+from longseq.contracts import Dataset, Resampling, VarianceEstimator, WorkingCorrelation
+from longseq.core.method import Method
+from longseq.core.parallel import Workers, thread_map
+from longseq.core.seeds import Seed
+from longseq.core.subject_effects import SubjectEffects
+from longseq.errors import InputError, LongseqWarning
+from longseq.results.findings import Question
+from longseq.results.result import Result
+from longseq.settings import require_whole
+from longseq.table.model import Model
+from longseq.table.prepare import prepare
+
+
+def fit(
+    frame: pd.DataFrame,
+    formula: str,
+    subject: str,
+    time: str | None = None,
+    exposure: str | None = None,
+    *,
+    correlation: str | WorkingCorrelation = "goup",
+    variance: str | VarianceEstimator = "cr2",
+    resampling: str | Resampling = "none",
+    subject_effects: str | SubjectEffects = "ls",
+    seed: int = 0,
+    confidence: float = 0.95,
+    confounders: Sequence[str] = (),
+    time_format: str | None = None,
+    time_zone: str | None = None,
+    workers: int = 1,
+) -> Result:
+    """Fit a Poisson GEE to a table of counts. Writes no file, and leaves `frame` as it is.
+
+    A component is an option's name or a plugin instance. `workers` threads share the work, and the result
+    does not depend on their number. Each of the result's warnings is also raised as a `LongseqWarning`.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"The data are a {type(frame).__name__}. Give a pandas DataFrame.")
+    require_whole("workers", workers)
+    method = Method(
+        _component("correlation", correlation),
+        _component("variance", variance),
+        _component("resampling", resampling),
+        _component("subject_effects", subject_effects),
+    )
+    table = prepare(frame, Model(formula, subject, time, exposure, time_format, time_zone))
+    # A shallow copy shares memory, but pandas keeps the caller's later changes out of it.
+    dataset = Dataset(frame.copy(deep=False), "A DataFrame")
+    question = Question(
+        dataset, table, Seed(seed), confidence, [confounders] if isinstance(confounders, str) else confounders
+    )
+    with thread_map(workers) as threads:
+        findings = question.findings(method, Workers(threads, threads))
+    for note in findings.notes:
+        warnings.warn(f"[{note.code}] {note.message}", LongseqWarning, stacklevel=2)
+    return Result(findings)
+
+
+def _component(group: str, choice: object) -> Any:
+    if isinstance(choice, str):
+        return by_name(group, choice)
+    contract = CONTRACTS[group]
+    if isinstance(choice, type) or not isinstance(choice, contract):
+        raise InputError(
+            f"{group} is {choice!r}. Give an option's name, or an instance of a {contract.__name__}."
+        )
+    return choice

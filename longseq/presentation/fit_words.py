@@ -1,0 +1,114 @@
+"""The sentences about a fit, for the terminal and the report alike."""
+
+from collections.abc import Mapping
+from importlib import metadata
+
+from longseq.presentation.figures import figure
+from longseq.presentation.fit_grids import MARK
+from longseq.results.findings import Findings
+from longseq.results.summary import accounting, resampling_settings
+
+
+def data_line(findings: Findings) -> str:
+    rows, subjects, dropped = accounting(findings)
+    sizes = f"{rows:,} rows, {subjects:,} subjects, {findings.table.count.sum():,.0f} events"
+    lost = f"; rows dropped: {sum(dropped.values()):,}" if dropped else ""
+    return f"{findings.dataset.description}: {sizes}{lost}"
+
+
+def model_line(findings: Findings) -> str:
+    model = findings.table.model
+    order = "in row order" if model.time is None else f"time {model.time}"
+    exposure = f", exposure {model.exposure}" if model.exposure else ""
+    return f"{model.formula}   (subject {model.subject}, {order}{exposure})"
+
+
+def time_unit(findings: Findings) -> str:
+    table = findings.table
+    return "days" if table.time_is_date else "rows" if table.time is None else f"units of {table.model.time}"
+
+
+def footnotes(findings: Findings) -> list[str]:
+    inference, table = findings.analysis.inference, findings.table
+    labels = {column.name: column.term_label for column in table.columns}
+    lines = []
+    if findings.analysis.disagreeing and findings.independence is not None:
+        lines.append(f"{MARK} The two fits disagree. The independence estimate needs fewer assumptions.")
+    if findings.confounders:
+        lines.append(
+            f"Also adjusted for: {', '.join(dict.fromkeys(labels[name] for name in findings.confounders))}."
+        )
+    if parameters := inference.fit.covariance.parameters:
+        lines.append(f"Working correlation (time in {time_unit(findings)}): {_listing(parameters)}.")
+    if inference.variance.settings:
+        lines.append(f"Variance: {_listing(inference.variance.settings)}.")
+    if settings := resampling_settings(findings):
+        lines.append(f"Resampling: {_listing(settings)}.")
+    return lines
+
+
+def prediction_note(findings: Findings) -> str:
+    if findings.method.subject_effects.fixed:
+        return (
+            "Predictions are for a typical subject, one with the mean log rate. "
+            "subject_effects=none gives the mean over subjects."
+        )
+    return "Predictions are means over subjects."
+
+
+def methods_paragraph(findings: Findings) -> str:
+    """What was run, in the words of a paper's methods section."""
+    method, inference, model = findings.method, findings.analysis.inference, findings.table.model
+    rows, subjects, _ = accounting(findings)
+    correlation = "working independence" if method.correlation is None else method.correlation.describe()
+    offset = f" and the logarithm of {model.exposure} as an offset" if model.exposure else ""
+    sentences = [
+        f"We modelled {findings.table.response} in {rows:,} observations of {subjects:,} subjects by Poisson "
+        f"generalized estimating equations (Liang and Zeger 1986, Biometrika 73, 13) with a log link{offset}, "
+        "following Zhang, Albert and Simons-Morton (2012, Annals of Applied Statistics 6, 27).",
+        f"The formula was {model.formula}.",
+        f"The fit had {'a' if method.subject_effects.fixed else 'no'} fixed effect for each subject, "
+        f"and used {correlation}.",
+    ]
+    if findings.analysis.resampling.draws:
+        sentences.append(
+            "Estimates and variances were combined by within-cluster resampling (Hoffman, Sen and Weinberg 2001, "
+            f"Biometrika 88, 1121) over {findings.analysis.resampling.describe()} (seed {findings.seed.root})."
+        )
+    sentences.append(
+        f"Standard errors and {100 * findings.confidence:g}% intervals came from {method.variance.describe()}."
+    )
+    if inference.stage_two is not None:
+        how = "iteratively reweighted" if method.subject_effects.reweighted else "ordinary"
+        sentences.append(
+            f"Subject-level terms were estimated by {how} least squares of the subjects' effects, with t intervals "
+            f"on {inference.stage_two.df} degrees of freedom."
+        )
+        if silent := int((inference.panel.events == 0).sum()):
+            fate = (
+                "credited with half an event there"
+                if method.subject_effects.zero_events == "half"
+                else "left out"
+            )
+            sentences.append(f"Subjects without events ({silent}) were {fate}.")
+    if len({column.term for column in findings.table.columns}) < len(findings.table.columns):
+        sentences.append(
+            "Terms of several columns had Wald F tests; at the observation level, with finite degrees of freedom, "
+            "the reference was Hotelling's (Tipton and Pustejovsky 2015, Journal of Educational and Behavioral "
+            "Statistics 40, 604)."
+        )
+    if findings.independence is not None:
+        sentences.append(
+            "The estimates were compared with those under working independence, which remain consistent when a mean "
+            "depends on other observations' covariates (Pepe and Anderson 1994, "
+            "Communications in Statistics B 23, 939)."
+        )
+    if findings.dataset.synthetic:
+        sentences.append("The data are synthetic.")
+    return " ".join([*sentences, f"The software was longseq {metadata.version('longseq')}."])
+
+
+def _listing(values: Mapping[str, float]) -> str:
+    return ", ".join(
+        f"{name}={value if isinstance(value, int) else figure(value)}" for name, value in values.items()
+    )

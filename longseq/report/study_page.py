@@ -1,0 +1,57 @@
+"""report.html of a study."""
+
+import pandas as pd
+
+from longseq.presentation.figures import fixed
+from longseq.presentation.grid import Grid
+from longseq.presentation.study_text import failure_grid, summary_grid
+from longseq.report.page import Block, Section, plot_style, render
+from longseq.report.study_plots import coverage_and_width, zip_plot
+
+MOST_TERMS_DRAWN = 4
+
+
+def study_page(
+    rows: pd.DataFrame,
+    summary: pd.DataFrame,
+    warnings: pd.DataFrame,
+    failures: pd.DataFrame,
+    confidence: float,
+) -> str:
+    intervals = rows[(rows["failure"] == "") & ~rows["parameter"]]
+    drawn = intervals["term"].unique()[:MOST_TERMS_DRAWN].tolist()
+    sections = []
+    with plot_style():
+        for term, own in summary.groupby("term", sort=False):
+            blocks: list[Block] = []
+            if term in drawn:
+                blocks += [
+                    coverage_and_width(own, confidence),
+                    zip_plot(intervals[intervals["term"] == term], confidence),
+                ]
+            sections.append(Section(f"Term: {term}", [*blocks, summary_grid(own)]))
+    rates = [
+        [
+            row["scenario"],
+            row["method"],
+            row["warning"],
+            f"{fixed(row['percent'], 1)} ({fixed(row['percent_mcse'], 1)})",
+        ]
+        for _, row in warnings.iterrows()
+    ]
+    sections += [
+        Section(
+            "Warnings",
+            [
+                Grid(["scenario", "method", "warning", "% of replicates"], rates, 3)
+                if rates
+                else "None was given."
+            ],
+        ),
+        Section("Failures", [failure_grid(failures) if len(failures) else "No fit failed."]),
+    ]
+    lead = [
+        f"{summary['replicates'].max():,} replicates of each scenario, with {100 * confidence:g}% intervals.",
+        "Monte Carlo errors are in brackets. Failed fits are counted, and then left out of the other measures.",
+    ]
+    return render("Simulation study", lead, sections, synthetic=True)

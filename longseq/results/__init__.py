@@ -1,0 +1,1 @@
+"""What an analyst gets: estimates, tests, contrasts, predictions and curves."""

@@ -1,0 +1,133 @@
+"""Marginal incidence-rate curves, as in the paper's Figure 3.
+
+A marginal rate needs the marginal intercept, so a curve has a fit of its own: a spline and at most one
+factor, under working independence and without subject effects.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longseq.arrays import Floats
+from longseq.components import by_name
+from longseq.core.analysis import Analysis, Analyst
+from longseq.core.method import Method
+from longseq.core.panel import build_panel
+from longseq.core.parallel import Workers
+from longseq.core.subject_effects import NoSubjectEffects
+from longseq.errors import InputError, LongseqError
+from longseq.results.findings import Findings
+from longseq.results.prediction import rates
+from longseq.settings import require_number, require_whole
+from longseq.table.model import Model
+from longseq.table.names import fold
+from longseq.table.prepare import prepare
+from longseq.table.table import Column, Table
+
+POINTS = 100
+DEGREE = 3
+MOST_LEVELS = 100
+
+
+@dataclass(frozen=True)
+class Curve:
+    over: str
+    average_over: str | None = None
+    per: float = 1
+    df: int = 8
+
+    def __post_init__(self) -> None:
+        require_number("curve.per", self.per, 0, strictly=True)
+        require_whole("curve.df", self.df, DEGREE)
+
+    @property
+    def variables(self) -> list[str]:
+        return [str(name) for name in (self.over, self.average_over) if name is not None]
+
+    def added_to(self, model: Model) -> Model:
+        """A model whose columns include the curve's."""
+        known = {fold(str(name)) for name in (model.time, model.exposure)}
+        terms = "".join(f" + `{name}`" for name in self.variables if fold(name) not in known)
+        return replace(model, formula=model.formula + terms)
+
+
+def curve_columns(curve: Curve, table: Table, source: pd.DataFrame) -> list["pd.Series[Any]"]:
+    """The curve's variables in the rows that were analysed."""
+    frame = table.frame
+    if not {fold(name) for name in curve.variables} <= {fold(name) for name in frame.columns}:
+        frame = prepare(source, curve.added_to(table.model)).frame
+        if len(frame) < len(table.frame):
+            raise InputError(
+                "The curve's columns are missing in rows that the model uses. Add them to the formula."
+            )
+    by_folded_name = {fold(name): name for name in frame.columns}
+    columns = [frame[name if name in frame else by_folded_name[fold(name)]] for name in curve.variables]
+    if columns[0].dtype.kind not in "iufM":
+        raise InputError(
+            f"curve.over is '{curve.over}', which holds categories. Choose a column of numbers or dates."
+        )
+    if columns[1:] and columns[1].nunique() > MOST_LEVELS:
+        raise InputError(
+            f"curve.average_over has over {MOST_LEVELS} levels. Choose a factor, such as the month."
+        )
+    return columns
+
+
+def rate_curve(curve: Curve, findings: Findings, workers: Workers) -> pd.DataFrame:
+    """`attrs["variance"]` describes where the band comes from."""
+    table = findings.table
+    along, *factor = curve_columns(curve, table, findings.dataset.frame)
+    is_date = along.dtype.kind == "M"
+    x = ((along - along.min()).dt.total_seconds() if is_date else along).to_numpy(dtype=float)
+    grid = np.linspace(x.min(), x.max(), POINTS)
+    basis = _spline_basis(x, np.concatenate((x, grid)), curve)
+    design, at_grid = [np.ones(len(x)), *basis[:, : len(x)]], [np.ones(POINTS), *basis[:, len(x) :]]
+    names = ["Intercept", *(f"spline {k + 1} of {curve.over}" for k in range(len(basis)))]
+    if factor:
+        codes, levels = pd.factorize(factor[0], sort=True)
+        design += [(codes == code).astype(float) for code in range(1, len(levels))]
+        at_grid += [np.full(POINTS, 1 / len(levels))] * (len(levels) - 1)  # the mean log rate over the levels
+        names += [f"{curve.average_over} {level}" for level in levels[1:]]
+    columns = tuple(Column(name, name, (), name, name) for name in names)
+    panel = build_panel(replace(table, design=tuple(design), columns=columns), workers.threads)
+    analysis, used = _marginal_analysis(
+        Analyst(panel, findings.seed.child("curve"), workers), findings.method
+    )
+    result = (
+        rates(analysis.inference, np.column_stack(at_grid), findings.confidence)[
+            ["rate", "rate_lower", "rate_upper"]
+        ]
+        * curve.per
+    )
+    result.index = pd.Index(
+        along.min() + pd.to_timedelta(grid.round(), unit="s") if is_date else grid, name=along.name
+    )
+    result.attrs["variance"] = used.variance.describe()
+    return result
+
+
+def _spline_basis(x: Floats, at: Floats, curve: Curve) -> Floats:
+    """Cubic B-splines with knots at quantiles of x, less the first, which the intercept stands for."""
+    from scipy.interpolate import BSpline
+
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, curve.df - DEGREE + 2)))
+    if len(np.unique(x)) <= len(knots) + DEGREE - 2 or len(knots) < 2:
+        raise InputError(
+            f"'{curve.over}' has too few distinct values for the curve's spline. Lower curve.df."
+        )
+    padded = np.concatenate(([knots[0]] * DEGREE, knots, [knots[-1]] * DEGREE))
+    return np.ascontiguousarray(BSpline.design_matrix(at, padded, DEGREE).toarray().T[1:], dtype=float)
+
+
+def _marginal_analysis(analyst: Analyst, method: Method) -> tuple[Analysis, Method]:
+    """With the chosen variance if that sees the spread between subjects, which dominates here; else cr2."""
+    marginal = Method(None, method.variance, by_name("resampling", "none"), NoSubjectEffects())
+    outcome = analyst.analyse([marginal])[0]
+    if isinstance(outcome, LongseqError) or outcome.inference.variance.clusters is None:
+        marginal = replace(marginal, variance=by_name("variance", "cr2"))
+        outcome = analyst.analyse([marginal])[0]
+    if isinstance(outcome, LongseqError):
+        raise outcome
+    return outcome, marginal
