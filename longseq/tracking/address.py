@@ -66,8 +66,7 @@ def _with_encoded_credentials(uri: str) -> str:
     if match is None:
         return uri
     user, password = (quote(unquote(match[part]), safe="") for part in ("user", "password"))
+    login = f"{user}:{password}@"
     if match["password"] == MASK:  # From a saved config.yaml: the password must come from the environment.
         login = "" if uri.startswith("http") else f"{user}@"
-    else:
-        login = f"{user}:{password}@"
     return match["scheme"] + login + match["rest"]

@@ -38,6 +38,7 @@ class Entry:
     tags: Mapping[str, str]
     files: tuple[Path, ...]
     started: float
+    ended: float
     failed: bool
 
 
@@ -72,6 +73,7 @@ def to_entry(run: Run) -> Entry:
         tags={key: _storable_text(value) for key, value in tags.items()},
         files=tuple(file.absolute() for file in _files(run)),
         started=run.started,
+        ended=run.ended,
         failed=run.error is not None,
     )
 

@@ -152,7 +152,7 @@ class Store:
         return str(run.info.run_id)
 
     def _end(self, run_id: str, entry: Entry) -> None:
-        self._client.set_terminated(run_id, "FAILED" if entry.failed else "FINISHED")
+        self._client.set_terminated(run_id, "FAILED" if entry.failed else "FINISHED", int(1000 * entry.ended))
 
     def _end_abandoned_runs(self) -> None:
         for run in list(self.runs(self.experiments().values(), _RUNNING)):

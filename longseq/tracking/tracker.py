@@ -18,7 +18,7 @@ class TrackingError(LongseqError):
 class Run:
     """A piece of work that has ended. Keys may be any text.
 
-    `files` is a list, or a folder that stands for the files directly in it. `started` is in seconds since
+    `files` is a list, or a folder that stands for the files directly in it. Times are in seconds since
     the epoch. A run with an `error` has failed.
     """
 
@@ -30,6 +30,7 @@ class Run:
     files: Sequence[Path] | Path = ()
     started: float = field(default_factory=time.time)
     error: str | None = None
+    ended: float = field(default_factory=time.time)
 
 
 @runtime_checkable

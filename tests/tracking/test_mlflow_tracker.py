@@ -68,7 +68,7 @@ def test_infinity_is_not_stored_as_a_large_number(project):
 
 
 def test_children_are_nested_and_a_failed_one_loses_no_other(project):
-    children = [Run("study_cell", "bad", error="no events"), Run("study_cell", "good", metrics={"sd": 1})]
+    children = [Run("study_cell", "bad", error="no events"), Run("study_cell", "good", ended=7.0)]
     MlflowTracker().record(Run("study", "parent", files=write_fit(Path("out"))), children)
 
     runs = stored_runs()
@@ -78,6 +78,7 @@ def test_children_are_nested_and_a_failed_one_loses_no_other(project):
         "good": "FINISHED",
     }
     assert runs["good"].data.tags["mlflow.parentRunId"] == runs["parent"].info.run_id
+    assert runs["good"].info.end_time == 7000
     assert runs["bad"].data.tags["longseq.error"] == "no events"
     assert len(client().list_artifacts(runs["parent"].info.run_id)) == 4
 
