@@ -75,7 +75,7 @@ class Analyst:
             z = self._memo.get(("shocks", effects.fixed), lambda: checks.shared_shocks(independence))
             notes += [cautions.shared_shocks_note(z)] if z > checks.SHOCK_THRESHOLD else []
         notes += [*cautions.zero_event_notes(panel, effects), *fit.covariance.notes, *estimate.variance.notes]
-        notes += cautions.interval_notes(inference)
+        notes += [*cautions.interval_notes(inference), *cautions.understated_notes(inference)]
         return Analysis(inference, self._scheme(method), estimate.failed_draws, disagreeing, tuple(notes))
 
     def _fit(self, method: Method) -> Fit:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from longseq.core.checks import understated
 from longseq.core.inference import Inference, Withheld
 from longseq.core.panel import Panel
 from longseq.core.subject_effects import SubjectEffects
@@ -72,3 +73,15 @@ def shared_shocks_note(z: float) -> Note:
         "independent, and intervals for terms that change with time are probably too narrow. Use "
         "variance=two_way, or add the shared cause to the formula.",
     )
+
+
+def understated_notes(inference: Inference) -> Iterator[Note]:
+    if inference.variance.clusters is None and len(inference.slopes):
+        columns = np.flatnonzero(inference.to_columns.any(axis=1))
+        doubtful = understated(inference.fit, inference.variance, inference.to_columns[columns])
+        if doubtful.any():
+            yield Note(
+                "intervals_too_narrow",
+                f"The subjects differ far more about {listed(inference.panel.named(columns[doubtful]))} than "
+                "this variance allows for, so those intervals are too narrow. Use variance=cr2.",
+            )

@@ -1,4 +1,4 @@
-"""Two checks of the assumptions, which real data often fail."""
+"""Checks of the assumptions, which real data often fail."""
 
 import numpy as np
 from scipy import special
@@ -7,8 +7,13 @@ from longseq.arrays import Flags, Floats, Integers
 from longseq.core.compiled import kernel
 from longseq.core.fit import Fit
 from longseq.core.influence import influence
+from longseq.core.sandwich import adjusted_sandwich
+from longseq.core.scores import Scores
+from longseq.core.seeds import Seed
+from longseq.core.variance import Variance
 
 LEVEL = 0.05
+UNDERSTATED_LEVEL = 0.001  # strict, since heavy tails spread the ratio more than a chi-square would
 SHOCK_THRESHOLD = 3.0  # the statistic is standardised but skewed, so it gets more room than a normal one
 ROWS_PER_PERIOD = 10
 MAX_PERIODS = 200
@@ -84,3 +89,16 @@ def _totals(
             observed[i, period] += count[j]
             expected[i, period] += mean[j]
     return observed, expected
+
+
+def understated(fit: Fit, variance: Variance, contrasts: Floats) -> Flags:
+    """Where the spread between subjects is too large for a variance that did not look at it.
+
+    Were that variance right, CR2 over it would be about chi-square / df.
+    """
+    between = adjusted_sandwich(Scores(fit, Seed(0)), power=-0.5)
+    df = np.array([between.degrees_of_freedom(row[None]) for row in contrasts])
+    spread, claimed = (
+        np.einsum("cj,jk,ck->c", contrasts, own.matrix, contrasts) for own in (between, variance)
+    )
+    return np.asarray(spread > claimed * special.chdtri(df, UNDERSTATED_LEVEL / len(df)) / df)

@@ -10,9 +10,11 @@ from longseq.core.compiled import kernel
 from longseq.core.ordering import order_rows
 from longseq.core.parallel import Map, chunks, serial
 from longseq.errors import InputError
+from longseq.notes import listed
 from longseq.table.table import Table
 
 ROUNDING = 1e-13  # a column that moves by less than this share of its size within a subject is constant
+LARGEST = 1e140  # its square must not overflow
 MAX_INFORMATION_CELLS = 100_000_000  # subjects x columns^2; several such arrays are held at once
 
 
@@ -79,6 +81,15 @@ def build_panel(table: Table, threads: Map = serial) -> Panel:
     subject_design = np.empty((len(subjects), len(subject_columns)))
     for k, column in enumerate(subject_columns):
         subject_design[:, k] = table.design[column][rows[starts[:-1]]]
+    sizes = np.empty(len(table.columns))
+    sizes[observation_columns], sizes[subject_columns] = (
+        np.abs(means).max(axis=0),
+        np.abs(subject_design).max(axis=0),
+    )
+    if overflowing := [
+        column.name for column, size in zip(table.columns, sizes, strict=True) if not size < LARGEST
+    ]:
+        raise InputError(f"The values of {listed(overflowing)} are too large to compute with. Rescale them.")
     return Panel(
         count=count,
         offset=offset,

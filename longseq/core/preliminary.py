@@ -1,6 +1,6 @@
 """The independence fits that every other method starts from, each computed once."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from longseq.core.independence import fit_independence
 from longseq.core.panel import Panel
 from longseq.core.parallel import Map, serial
 from longseq.core.sample import pooled_sample, within_sample
-from longseq.core.stage_two import stage_two
+from longseq.core.stage_two import HALF_EVENT, stage_two
 from longseq.core.subject_effects import LeastSquares, Reweighted
 from longseq.errors import InputError
 
@@ -35,6 +35,19 @@ class Preliminary:
             check_sample(self.panel, sample, self.threads)
             self._fits[fixed_effects] = fit_independence(sample, threads=self.threads)
         return self._fits[fixed_effects]
+
+    def at_subject_levels(self) -> tuple[Fit, float]:
+        """The fit without subject effects, rescaled to each subject's total; and the variance of the log scales.
+
+        Unlike a fit with subject effects, it exists when terms are aliased within subjects.
+        """
+        panel, mean = self.panel, self.independence(fixed_effects=False).mean
+        within = within_sample(panel)
+        rows = len(within.count)
+        sample = replace(within, design=np.empty((rows, 0)), spread=np.empty(0), offset=np.log(mean[:rows]))
+        levels = np.log(np.maximum(panel.events, HALF_EVENT) / np.add.reduceat(mean, panel.starts[:-1]))
+        lost_df = min(max(len(panel.subject_columns), 1), len(levels) - 1)
+        return fit_independence(sample, threads=self.threads), float(levels.var(ddof=lost_df))
 
     def subject_variance(self, method: Literal["ls", "irls"]) -> float:
         """sigma_b^2 from stage two; NaN if there are no more subjects than subject-level columns."""

@@ -47,18 +47,13 @@ def stage_two(panel: Panel, fit: Fit, effects: SubjectEffects) -> StageTwo:
     variance = own_variance = sigma_b2 * inverse
     if effects.reweighted and df:
         common = centres.mean(axis=0) * (panel.intercept is not None)
-        coefficients, joint, sigma_b2, projection = _irls(design, log_rates, centres - common, noise, fit)
-        q = design.shape[1]
-        # The slopes' error moves every nu_i alike through `common`, and so moves the intercept alone.
-        to_origin = np.eye(q, len(coefficients))
-        if panel.intercept is not None:
-            to_origin[panel.intercept, q:] = common
-        residuals = log_rates - design @ coefficients[:q]
-        coefficients, variance, own_variance = (
-            to_origin @ coefficients,
-            to_origin @ joint @ to_origin.T,
-            joint[:q, :q],
+        coefficients, own_variance, sigma_b2, projection = _irls(
+            design, log_rates, centres - common, noise, fit
         )
+        residuals, variance = log_rates - design @ coefficients, own_variance.copy()
+        if panel.intercept is not None:  # through `common`, the slopes' error moves every nu_i alike
+            shared = fit.scale * common @ np.linalg.solve(fit.expected.total, common)
+            variance[panel.intercept, panel.intercept] += shared
     remaining = 1 - np.einsum("ik,ki->i", design, projection)
     left_out = residuals / np.where(remaining > 1e-9, remaining, np.nan)
     return StageTwo(
@@ -127,6 +122,6 @@ def _irls(
         joint = np.linalg.inv(normal).astype(float)
         coefficients = joint @ weighted @ log_rates
         if abs(sigma_b2 - previous) <= 1e-11 * (sigma_b2 + conditional):
-            return coefficients, joint, sigma_b2, (joint @ weighted)[:q]
+            return coefficients[:q], joint[:q, :q], sigma_b2, (joint @ weighted)[:q]
         previous = sigma_b2
     raise FitError("The reweighting of stage two did not converge. Use subject_effects=ls.")

@@ -11,6 +11,7 @@ from longseq.workflow.arguments import Arguments, parse
 
 if TYPE_CHECKING:
     from longseq.workflow.composition import Composer
+    from longseq.workflow.saved_config import Config
 
 FIT_EXAMPLES = """\
 examples:
@@ -48,6 +49,10 @@ def fit(words: list[str]) -> int:
     config = context.composer.compose(arguments.overrides)
     if config["study"]["scenarios"] or config["study"]["methods"]:
         raise InputError("This configuration describes a simulation study. Run it with `longseq study`.")
+    return _analyse(config, context)
+
+
+def _analyse(config: "Config", context: Context) -> int:
     if config["table"]["methods"]:
         from longseq.workflow.tabulating import run_table
 
@@ -65,8 +70,8 @@ def study(words: list[str]) -> int:
     if arguments.show_config:
         return _show(context, arguments)
     config = context.composer.compose(arguments.overrides)
-    if config["table"]["methods"]:
-        raise InputError("This configuration analyses one data set. Run it with `longseq fit`.")
+    if config["table"]["methods"]:  # experiment=table6 is no simulation, but belongs with the other tables
+        return _analyse(config, context)
     if config["engine"]["name"] == "threads" and "engine=threads" not in arguments.overrides:
         config = context.composer.vary(
             config, ["engine=local", f"engine.workers={config['engine']['workers'] or 'null'}"]

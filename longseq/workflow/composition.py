@@ -52,6 +52,10 @@ class Composer:
         ]
 
     def compose(self, overrides: Sequence[str]) -> Config:
+        if any(split(override)[1].startswith(("hydra.", "hydra/")) for override in overrides):
+            raise InputError(
+                "Hydra's own settings have no effect here. Use output=FOLDER, and engine= for parallel work."
+            )
         if self._saved is not None:
             return self.vary(self._completed(self._saved), overrides)
         chosen = [f"{key}={value}" for _, key, value in map(split, overrides) if key in GROUPS]

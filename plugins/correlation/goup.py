@@ -1,12 +1,10 @@
 """The GOUP covariance with the weighted parameter estimator, fully iterated."""
 
-import math
 from dataclasses import dataclass, replace
 
 from longseq.contracts import Fit, Preliminary, WorkingCorrelation, WorkingCovariance
 from longseq.core.goup import HeldParameters
 from longseq.core.goup_estimator import estimate_goup
-from longseq.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -18,11 +16,11 @@ class Goup(HeldParameters, WorkingCorrelation):
         )
 
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
-        # Always from a fit with subject effects: without them, the few busiest subjects would decide.
-        covariance = estimate_goup(preliminary.independence(fixed_effects=True), self, preliminary.threads)
         if fit.sample.fixed_effects:
-            return covariance
-        sigma_b2 = preliminary.subject_variance("ls") if self.sigma_b2 is None else self.sigma_b2
-        if math.isnan(sigma_b2):
-            raise InputError("There are too few subjects to estimate sigma_b2. Set correlation.sigma_b2.")
-        return replace(covariance, sigma_b2=float(sigma_b2), fixed_effects=False)
+            return estimate_goup(fit, self, preliminary.threads)
+        # Within subjects all the same: about marginal means, the few busiest subjects would decide everything.
+        within, sigma_b2 = preliminary.at_subject_levels()
+        if self.sigma_b2 is not None:
+            sigma_b2 = float(self.sigma_b2)
+        covariance = estimate_goup(within, self, preliminary.threads)
+        return replace(covariance, sigma_b2=sigma_b2, fixed_effects=False)

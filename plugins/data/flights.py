@@ -18,4 +18,4 @@ DESCRIPTION = (
 class Flights(DataSource):
     def load(self, model: Model, rng: np.random.Generator) -> Dataset:
         with resources.files(__package__).joinpath("flights.csv.gz").open("rb") as file:
-            return Dataset(pd.read_csv(file, compression="gzip", float_precision="round_trip"), DESCRIPTION)
+            return Dataset(pd.read_csv(file, compression="gzip"), DESCRIPTION)

@@ -1,0 +1,53 @@
+import json
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from samples import load_flights, simulate
+
+from longseq.workflow.cli import main
+
+
+@pytest.fixture(scope="session")
+def flights():
+    return load_flights()
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Ten synthetic subjects of unequal length, with a time trend `x` and a covariate `wave`."""
+    return simulate()
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return lambda name: json.loads(
+        (Path(__file__).parent / "references" / f"flights.{name}.json").read_text()
+    )
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """The command line, in this process and in an empty folder. Tracking and reports are off unless asked for."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def command(name, *words, status=0):
+        quiet = ["tracking=none", "report=false"] if name in ("fit", "study") else []
+        quiet = [
+            setting for setting in quiet if not any(str(w).startswith(setting.split("=")[0]) for w in words)
+        ]
+        outcome = Outcome(main([name, *quiet, *map(str, words)]), *capsys.readouterr())
+        assert outcome.status == status, outcome.err
+        assert status != 2 or "Traceback" not in outcome.err
+        return outcome
+
+    return command
