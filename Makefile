@@ -1,0 +1,41 @@
+# Every target makes the environment that it needs in .venv. Python 3.11 to 3.13.
+PYTHON ?= python3
+BIN := .venv/bin
+EXPERIMENTS := coverage table1 table2 table3 table4 table5 alternatives
+
+.PHONY: demo test lint bench studies study-tables
+
+demo: .venv/has-formats
+	$(BIN)/longseq fit
+
+test: .venv/has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	.ci/typecheck
+
+bench: .venv/has-bench
+	$(BIN)/python benchmarks/speed.py
+
+# These take hours. Each carries on from where it stopped; delete runs/studies to start afresh.
+studies: .venv/has-formats
+	for name in $(EXPERIMENTS); do \
+	    $(BIN)/longseq study experiment=$$name output=runs/studies/$$name || exit; \
+	    cp runs/studies/$$name/summary.csv benchmarks/results/$$name.csv; \
+	done
+	cp runs/studies/coverage/warnings.csv benchmarks/results/coverage_warnings.csv
+	$(MAKE) study-tables
+
+study-tables: .venv/has-formats
+	$(BIN)/python benchmarks/paper_tables.py
+	$(BIN)/python benchmarks/coverage_tables.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing longseq[$*] into .venv"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@
