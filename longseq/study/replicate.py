@@ -9,6 +9,7 @@ import pandas as pd
 
 from longseq.contracts import Dataset, DataSource
 from longseq.core.analysis import Analysis, analyse
+from longseq.core.memo import attempt
 from longseq.core.method import Method
 from longseq.core.panel import Panel, build_panel
 from longseq.core.seeds import Seed
@@ -95,15 +96,12 @@ class Design:
     def _rows(self, scenario: str, replicate: int) -> Iterator[dict[str, Any]]:
         dataset, seed = self.dataset(scenario, replicate), self.seed.child(scenario, replicate)
         methods, names = list(self.methods.values()), tuple(dataset.truth)
+        panel = attempt(lambda: self.panel(scenario, dataset))
         outcomes: Sequence[Analysis | Exception]
-        try:
-            panel = self.panel(scenario, dataset)
-            names = panel.names
-            outcomes = analyse(panel, methods, seed)
-        except LongseqError as error:
-            outcomes = [error] * len(methods)
-        except Exception:  # a fault in one method must not cost the others their results
-            outcomes = [_alone(panel, method, seed) for method in methods]
+        if isinstance(panel, LongseqError):
+            outcomes = [panel] * len(methods)
+        else:
+            names, outcomes = panel.names, _outcomes(panel, methods, seed)
         for name, outcome in zip(self.methods, outcomes, strict=True):
             identity = {"scenario": scenario, "method": name, "replicate": replicate}
             blank = {"parameter": False, "negative_variance": False, "warnings": "", "failure": ""}
@@ -146,8 +144,10 @@ class Design:
                 yield {"term": name, "parameter": True, "estimate": value, "failure": failure}
 
 
-def _alone(panel: Panel, method: Method, seed: Seed) -> Analysis | Exception:
+def _outcomes(panel: Panel, methods: Sequence[Method], seed: Seed) -> Sequence[Analysis | Exception]:
     try:
-        return analyse(panel, [method], seed)[0]
-    except Exception as error:
-        return error
+        return analyse(panel, methods, seed)
+    except Exception as error:  # a fault in one method must not cost the others their results
+        if len(methods) == 1:
+            return [error]
+        return [_outcomes(panel, [method], seed)[0] for method in methods]

@@ -23,12 +23,18 @@ def run_fit(config: Config, context: Context) -> int:
     started, folder = time.time(), output_of(config, "fit")
     engine, tracker = engine_of(config), tracker_of(config)
     check_writable(folder)
-    Job.of(config), method_of(config)  # mistakes first; and plugins are imported before they are shipped
+    check_config(config)
     tracker.warm_up()
     with engine.workers_for_fits(context.user_folders) as workers:
         fit_into(folder, config, workers)
     console.progress(f"Wrote {folder}")
     return record(tracker, fit_run(folder, folder.name, started))
+
+
+def check_config(config: Config) -> None:
+    """Find mistakes before anything starts. This also imports any plugins, which must precede shipping them."""
+    Job.of(config)
+    method_of(config)
 
 
 def fit_into(folder: Path, config: Config, workers: Workers, job_name: str | None = None) -> None:

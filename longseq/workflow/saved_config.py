@@ -20,7 +20,7 @@ def as_yaml(config: Config) -> str:
         key: value if key == "name" else _anchored(value) for key, value in config["data"].items()
     }
     saved["predict"] = _anchored(config["predict"])
-    return yaml.safe_dump(_redacted(saved), sort_keys=False, allow_unicode=True, width=1000)
+    return yaml.safe_dump(redacted(saved), sort_keys=False, allow_unicode=True, width=1000)
 
 
 def read(path: Path) -> Config | None:
@@ -48,9 +48,9 @@ def _anchored(value: Any) -> Any:
         return value
 
 
-def _redacted(value: Any) -> Any:
+def redacted(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _redacted(item) for key, item in value.items()}
+        return {key: redacted(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_redacted(item) for item in value]
+        return [redacted(item) for item in value]
     return redact(value) if isinstance(value, str) else value

@@ -13,7 +13,7 @@ from longseq.settings import require_confidence
 from longseq.study.replicate import Design, Scenario
 from longseq.workflow.assembly import METHOD_GROUPS, method_of, model_of, names_of, source_of, variants_of
 from longseq.workflow.composition import Composer
-from longseq.workflow.saved_config import Config
+from longseq.workflow.saved_config import Config, redacted
 
 
 def study_design(config: Config, composer: Composer) -> tuple[Design, dict[str, Any], dict[str, Config]]:
@@ -63,7 +63,7 @@ def study_design(config: Config, composer: Composer) -> tuple[Design, dict[str, 
     settings |= {
         f"method.{name}": {key: own[key] for key in METHOD_GROUPS} for name, own in by_method.items()
     }
-    return design, definition, settings
+    return design, redacted(definition), settings
 
 
 def _essence(group: str, config: Config) -> dict[str, Any]:

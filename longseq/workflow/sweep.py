@@ -15,7 +15,7 @@ from longseq.tracking.tracker import Run, fit_run
 from longseq.workflow import console
 from longseq.workflow.assembly import engine_of, method_of, output_of, source_of, tracker_of
 from longseq.workflow.commands import Context
-from longseq.workflow.fitting import fit_into
+from longseq.workflow.fitting import check_config, fit_into
 from longseq.workflow.folders import check_writable
 from longseq.workflow.recording import record
 from longseq.workflow.saved_config import Config
@@ -43,7 +43,7 @@ def run_sweep(overrides: Sequence[str], context: Context) -> int:
                 console.progress(f"Job {number + 1} of {len(jobs)}: {name}")
                 job_started = time.time()
                 try:
-                    source_of(config), method_of(config)  # plugins are imported before they are shipped
+                    check_config(config)
                     key = repr([config["engine"], _outside_targets(config)])
                     if key not in engines:
                         engines[key] = stack.enter_context(

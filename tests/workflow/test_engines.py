@@ -57,16 +57,20 @@ def test_every_engine_gives_the_same_numbers(run, plugin, tmp_path):
         "resampling.draws=12",
     ]
     study = ["study", *SMALL, "--config-dir", plugin, "variance=cr1", "study.replicates=8"]
+    refits = ["fit", *SMALL, "variance=bootstrap", "variance.draws=20"]
+    run(*refits, "output=refits")
     run(*draws, "engine.workers=1", "output=one")
     run(*draws, "engine.workers=3", "output=three")
     run(*draws, "engine=local", "engine.workers=2", "output=local")
     run(*study, "engine=threads", "output=study")
     with dask_cluster(tmp_path) as address:
         run(*draws, "engine=cluster", f"engine.address={address}", "output=cluster")
+        run(*refits, "engine=cluster", f"engine.address={address}", "output=remote_refits")
         run(*study, "engine=cluster", f"engine.address={address}", "output=remote")
     assert (
         len({Path(name, "estimates.csv").read_bytes() for name in ("one", "three", "local", "cluster")}) == 1
     )
+    assert Path("refits/estimates.csv").read_bytes() == Path("remote_refits/estimates.csv").read_bytes()
     assert Path("study/summary.csv").read_bytes() == Path("remote/summary.csv").read_bytes()
 
 
