@@ -1,0 +1,182 @@
+"""Times longseq and its peers, checks that they agree, and writes the tables of docs/speed.md."""
+
+import os
+
+os.environ |= dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
+)
+
+import json
+import platform
+import re
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import peers
+from commands import command_rows, study_rows
+from pages import HERE, fill, table
+
+import longseq
+from longseq.contracts import Sequences, Subsample
+from longseq.plugins.data.goup import GoupSimulation
+from longseq.plugins.resampling.blocks import SeparatedBlocks
+
+R_LIMIT = 60
+INDEPENDENCE = {"correlation": "independence", "variance": "robust"}
+
+
+def simulated(subjects: int = 40, length: int = 1500) -> pd.DataFrame:
+    return GoupSimulation(subjects, length).load(None, np.random.default_rng(1)).frame
+
+
+def fit(frame: pd.DataFrame, **options: Any) -> longseq.Result:
+    result = longseq.fit(frame, "y ~ z + x", "subject", "time", "exposure", **options)
+    _ = result.estimates, result.independence  # both are made on first use
+    return result
+
+
+def slope(result: longseq.Result) -> tuple[float, float]:
+    return tuple(result.estimates.loc["x", ["estimate", "se"]])
+
+
+def timed(work: Callable[[], Any], times: int) -> tuple[float, Any]:
+    """The median of several runs that follow one to warm up; a single run gets none."""
+    seconds = []
+    for _ in range(times + (times > 1)):
+        started = time.perf_counter()
+        value = work()
+        seconds.append(time.perf_counter() - started)
+    return statistics.median(seconds[-times:]), value
+
+
+def difference(ours: Any, theirs: Any, tolerance: float) -> str:
+    relative = np.max(np.abs(np.divide(ours, theirs) - 1))
+    assert relative < tolerance, f"longseq gives {ours}, and its peer {theirs}"
+    return f"{relative:.0e}"
+
+
+def row(work: str, ours: float, peer: str, theirs: float, agreement: str = "") -> list[str]:
+    return [
+        work,
+        peer,
+        f"{1000 * ours:.1f} ms",
+        f"{1000 * theirs:,.0f} ms",
+        f"{theirs / ours:,.1f}",
+        agreement,
+    ]
+
+
+def peer_rows(frame: pd.DataFrame) -> Iterator[list[str]]:
+    work, robust = "independence, `cr2`", fit(frame, **INDEPENDENCE)
+    ours = timed(partial(fit, frame, correlation="independence"), 31)[0]
+    fepois, value = timed(partial(peers.fepois, frame), 15)
+    yield row(work, ours, "pyfixest `fepois`", fepois, difference(slope(robust), value, 1e-3))
+    theirs, value = timed(partial(peers.statsmodels_gee, frame), 3)
+    yield row(work, ours, "statsmodels GEE", theirs, difference(slope(robust), value, 1e-5))
+    theirs, value = timed(partial(peers.statsmodels_gee, frame, cov_type="bias_reduced"), 1)
+    yield row(
+        work, ours, "statsmodels GEE, bias-reduced", theirs, difference(slope(robust)[0], value[0], 1e-5)
+    )
+    if isinstance(outcome := peers.geepack(frame, R_LIMIT), str):
+        yield [work, "R geepack", f"{1000 * ours:.1f} ms", outcome, "", ""]
+    else:
+        yield row(work, ours, "R geepack", outcome[0], difference(slope(robust), outcome[1:], 1e-4))
+
+    ours, stepped = timed(partial(fit, frame), 21)[0], fit(frame, correlation="goup_published")
+    yield row("the default", ours, "pyfixest `fepois` (independence)", fepois)
+    effects = robust.subjects["effect"][frame["subject"].astype(str)].to_numpy()
+    mean = (frame["exposure"] * np.exp(effects + slope(robust)[0] * frame["x"])).to_numpy()
+    parameters = [stepped.summary["correlation"][name] for name in ("sigma_c2", "sigma_e2", "gamma")]
+    theirs, step = timed(partial(peers.dense_step, frame, mean, *parameters), 3)
+    yield row(
+        "the default",
+        ours,
+        "one dense GOUP step",
+        theirs,
+        difference(slope(stepped)[0] - slope(robust)[0], step, 1e-6),
+    )
+    yield blocks_row(frame)
+
+
+def blocks_row(frame: pd.DataFrame) -> list[str]:
+    """statsmodels fits the very subsamples that longseq drew."""
+    subsamples, by_time = [], frame.set_index("time", drop=False)
+
+    class Recorded(SeparatedBlocks):
+        def draw(self, subjects: Sequences, rng: np.random.Generator) -> Subsample:
+            drawn = super().draw(subjects, rng)
+            subsamples.append(by_time.loc[subjects.time[drawn.rows]].assign(block=drawn.clusters))
+            return drawn
+
+    result = fit(frame, resampling=Recorded(), **INDEPENDENCE)
+    theirs, fits = timed(lambda: np.array([peers.statsmodels_gee(own, "block") for own in subsamples]), 1)
+    combined = fits[:, 0].mean(), np.sqrt((fits[:, 1] ** 2).mean() - fits[:, 0].var(ddof=1))
+    ours = timed(partial(fit, frame, resampling="blocks", **INDEPENDENCE), 11)[0]
+    return row(
+        "separated blocks, 50 draws",
+        ours,
+        "statsmodels on the same 50",
+        theirs,
+        difference(slope(result), combined, 1e-3),
+    )
+
+
+def scaling_rows() -> Iterator[list[str]]:
+    measured = []
+    for subjects, length in ((40, 1500), (40, 15_000), (400, 1500)):
+        frame = simulated(subjects, length)
+        seconds = timed(partial(fit, frame), 9)[0]
+        tracemalloc.start()
+        fit(frame)
+        measured.append(np.array([1000 * seconds, tracemalloc.get_traced_memory()[1] / 1e6]))
+        tracemalloc.stop()
+        (milliseconds, megabytes), ratios = measured[-1], measured[-1] / measured[0]
+        yield [
+            f"{subjects} x {length:,}",
+            f"{milliseconds:.0f} ms",
+            f"{ratios[0]:.1f}",
+            f"{megabytes:.1f} MB",
+            f"{ratios[1]:.1f}",
+        ]
+
+
+def large_rows() -> Iterator[list[str]]:
+    large = json.loads(subprocess.check_output([sys.executable, HERE / "large_fit.py"]))
+    yield ["10 million rows, 10 covariates, the default, two threads", f"{large['two']:.1f} s"]
+    yield ["the same on one thread", f"{large['one']:.1f} s; {large['one'] / large['two']:.2f} times as long"]
+    yield ["its process's peak memory, with the DataFrame", f"{large['gigabytes']:.1f} GB"]
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    packages = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("numpy", "numba", "pyfixest", "statsmodels")
+    )
+    processor = model[1] if model else platform.machine()
+    system = f"{platform.system()}, Python {platform.python_version()}"
+    return f"Measured on {os.cpu_count()} cores ({processor}), {system}, {packages}."
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", longseq.LongseqWarning)
+    header = ["work", "peer", "longseq", "peer's time", "times faster", "difference"]
+    sections = {
+        "machine": machine(),
+        "peers": table(header, list(peer_rows(simulated())), left=2),
+        "scaling": table(["subjects x rows", "time", "ratio", "memory", "ratio"], list(scaling_rows())),
+        "whole": table(["work", "result"], [*large_rows(), *command_rows(), *study_rows()], left=2),
+    }
+    print("\n\n".join(sections.values()))
+    fill("speed.md", sections)
