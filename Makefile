@@ -1,6 +1,7 @@
 # Every target makes the environment that it needs in .venv. Python 3.11 to 3.13.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL ?= $(BIN)/python -m pip install
 EXPERIMENTS := coverage table1 table2 table3 table4 table5 alternatives
 
 .PHONY: demo test lint bench studies study-tables
@@ -37,5 +38,5 @@ $(BIN)/python:
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing longseq[$*] into .venv"
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	$(INSTALL) --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@

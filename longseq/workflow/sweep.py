@@ -13,7 +13,7 @@ from longseq.errors import InputError, LongseqError, exit_status
 from longseq.tracking.saved_fit import flatten
 from longseq.tracking.tracker import Run, fit_run
 from longseq.workflow import console
-from longseq.workflow.assembly import engine_of, method_of, output_of, source_of, tracker_of
+from longseq.workflow.assembly import engine_of, output_of, tracker_of
 from longseq.workflow.commands import Context
 from longseq.workflow.fitting import check_config, fit_into
 from longseq.workflow.folders import check_writable
