@@ -9,8 +9,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from longseq.allocator import keep_freed_memory
 from longseq.options import catalogue
-from longseq.workflow.allocator import keep_freed_memory
 from longseq.workflow.composition import Composer
 from longseq.workflow.study_design import study_design
 

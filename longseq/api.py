@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from longseq.allocator import keep_freed_memory
 from longseq.components import CONTRACTS, by_name
 from longseq.contracts import Dataset, Resampling, VarianceEstimator, WorkingCorrelation
 from longseq.core.method import Method
@@ -46,6 +47,7 @@ def fit(
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The data are a {type(frame).__name__}. Give a pandas DataFrame.")
     require_whole("workers", workers)
+    keep_freed_memory()
     method = Method(
         _component("correlation", correlation),
         _component("variance", variance),

@@ -9,7 +9,8 @@ import numpy as np
 from longseq.arrays import Floats, Integers
 from longseq.core.compiled import exp, kernel
 
-TILE = 256  # rows are copied in tiles, a column to a line, so that sums over rows run in vector lanes
+TILE = 240  # rows are copied in tiles, a column to a line, so that sums over rows run in vector lanes
+# (not 256: lines that far apart would all fall into the same few sets of the cache)
 
 
 @kernel
@@ -51,11 +52,29 @@ def _transpose(rows: Floats, tile: Floats) -> None:
 
 
 @kernel
-def _dot(left: Floats, a: int, right: Floats, b: int, size: int) -> float:
-    total = 0.0
-    for j in range(size):
-        total += left[a, j] * right[b, j]
-    return total
+def _add_products(left: Floats, right: Floats, size: int, upper: bool, totals: Floats) -> None:
+    """totals[a, b] += left[a, :size] . right[b, :size], only for about b >= a if `upper`.
+
+    Two lines of each are taken at once, which halves the loads.
+    """
+    height, width = totals.shape
+    for a in range(0, height, 2):
+        for b in range(a if upper else 0, width, 2):
+            first, second = left[a], left[min(a + 1, height - 1)]
+            third, fourth = right[b], right[min(b + 1, width - 1)]
+            s00 = s01 = s10 = s11 = 0.0
+            for j in range(size):
+                s00 += first[j] * third[j]
+                s01 += first[j] * fourth[j]
+                s10 += second[j] * third[j]
+                s11 += second[j] * fourth[j]
+            totals[a, b] += s00
+            if b + 1 < width:
+                totals[a, b + 1] += s01
+            if a + 1 < height:
+                totals[a + 1, b] += s10
+                if b + 1 < width:
+                    totals[a + 1, b + 1] += s11
 
 
 @kernel
@@ -74,9 +93,7 @@ def poisson_moments(design: Floats, count: Floats, mean: Floats, starts: Integer
             for b in range(width):
                 for j in range(size):
                     weighted[b, j] = mu[j] * plain[b, j]
-            for a in range(width):
-                for b in range(a, width + 1):
-                    moments[cluster, a, b] += _dot(plain, a, weighted, b, size)
+            _add_products(plain, weighted, size, True, moments[cluster])
         for a in range(width):
             for b in range(a):
                 moments[cluster, a, b] = moments[cluster, b, a]
@@ -84,15 +101,13 @@ def poisson_moments(design: Floats, count: Floats, mean: Floats, starts: Integer
 
 
 @kernel
-def augmented(design: Floats, count: Floats, mean: Floats) -> Floats:
-    """[1, X, r]."""
-    columns = np.empty((len(count), design.shape[1] + 2))
+def augment(design: Floats, count: Floats, mean: Floats, columns: Floats) -> None:
+    """Fill `columns` with [1, X, r]."""
     for j in range(len(count)):
         columns[j, 0] = 1.0
         for k in range(design.shape[1]):
             columns[j, k + 1] = design[j, k]
         columns[j, -1] = count[j] / mean[j] - 1.0
-    return columns
 
 
 @kernel
@@ -109,17 +124,13 @@ def gee_moments(
             size = min(TILE, starts[cluster + 1] - start)
             _transpose(solved[start : start + size], left)
             _transpose(columns[start : start + size], right)
-            for a in range(width):
-                for b in range(a, width + 1):
-                    expected[cluster, a, b] += _dot(left, a, right, b, size)
+            _add_products(left, right, size, True, expected[cluster])
             weights = sensitivity[start : start + size]
             for b in range(width):
                 for j in range(size):
                     right[b, j] *= weights[j]
-                for a in range(width):
-                    observed[cluster, a, b] += _dot(left, a, right, b, size)
+            _add_products(left, right, size, False, observed[cluster])
         for a in range(width):
-            observed[cluster, a, width] = expected[cluster, a, width]
             for b in range(a):
                 expected[cluster, a, b] = expected[cluster, b, a]
     return expected, observed

@@ -6,7 +6,7 @@ from longseq.arrays import Floats
 from longseq.core.covariance import WorkingCovariance
 from longseq.core.fit import TOLERANCE, Equations, Fit
 from longseq.core.independence import converged
-from longseq.core.moments import augmented, fitted_means, gee_moments
+from longseq.core.moments import augment, fitted_means, gee_moments
 from longseq.core.parallel import Map, chunks, serial
 from longseq.core.sample import Sample
 from longseq.errors import FitError
@@ -76,7 +76,8 @@ def _moments(
         design, count = sample.design[rows], sample.count[rows]
         own_intercepts = intercepts[sample.subject[chunk[0] : chunk[1]]]
         mean = fitted_means(design, sample.offset[rows], sequences.starts, own_intercepts, beta)
-        columns = augmented(design, count, mean)
+        columns = np.empty((len(count), len(beta) + 2))
+        augment(design, count, mean, columns)
         solved = np.ascontiguousarray(covariance.solve(sequences, mean, columns), dtype=float)
         sensitivity = np.ascontiguousarray(covariance.sensitivity(count, mean, solved[:, -1]), dtype=float)
         if solved.shape != columns.shape or sensitivity.shape != count.shape:  # kernels check no bounds

@@ -25,7 +25,25 @@ def solve(sequences: Sequences, diagonal: Floats, weights: Floats, gamma: float,
     order = np.argsort(-sequences.lengths)  # similar lengths share a pack
     lowest = int(weights[0] == 0)
     firsts, lengths = sequences.starts[order], sequences.lengths[order]
-    return _solve(firsts, lengths, sequences.time, diagonal, weights[lowest:], lowest, gamma, columns)
+    # NumPy, unlike numba, asks for huge pages, which makes large work arrays much cheaper to touch.
+    gains, values = (
+        np.empty((lengths[0], width, LANES)) for width in (len(weights) - lowest, columns.shape[1])
+    )
+    solved = np.empty(columns.shape)
+    _solve(
+        firsts,
+        lengths,
+        sequences.time,
+        diagonal,
+        weights[lowest:],
+        lowest,
+        gamma,
+        columns,
+        gains,
+        values,
+        solved,
+    )
+    return solved
 
 
 @ordered_kernel
@@ -38,11 +56,12 @@ def _solve(
     lowest: int,
     gamma: float,
     columns: Floats,
-) -> Floats:
-    longest, width = lengths[0], columns.shape[1]
-    decays, pivots = np.empty((longest, LANES)), np.empty((longest, LANES))
-    gains, values = np.empty((longest, len(weights), LANES)), np.empty((longest, width, LANES))
-    solved = np.empty(columns.shape)
+    gains: Floats,
+    values: Floats,
+    solved: Floats,
+) -> None:
+    width = columns.shape[1]
+    decays, pivots = np.empty((lengths[0], LANES)), np.empty((lengths[0], LANES))
     for group in range(0, len(firsts), LANES):
         rows = lengths[group]
         for lane in range(LANES):
@@ -60,7 +79,6 @@ def _solve(
             for j in range(lengths[group + lane]):
                 for k in range(width):
                     own_rows[j, k] = values[j, k, lane]
-    return solved
 
 
 @ordered_kernel

@@ -1,5 +1,6 @@
 """The `longseq` command. Each subcommand imports what it needs only once it runs, so help is instant."""
 
+import gc
 import os
 import signal
 import sys
@@ -7,9 +8,9 @@ import traceback
 from collections.abc import Sequence
 from importlib import import_module, metadata
 
+from longseq.allocator import keep_freed_memory
 from longseq.errors import InputError, LongseqError, exit_status
 from longseq.workflow import console
-from longseq.workflow.allocator import keep_freed_memory
 from longseq.workflow.secrets import redact
 
 COMMANDS = {
@@ -67,5 +68,6 @@ def _dispatch(words: Sequence[str]) -> int:
     if words[0] not in COMMANDS:
         raise InputError(f"longseq has no command '{words[0]}'. Valid are: {', '.join(COMMANDS)}.")
     keep_freed_memory()
+    gc.set_threshold(100_000)  # the default rescans a million freshly imported objects again and again
     module, function, _ = COMMANDS[words[0]]
     return int(getattr(import_module(module), function)(list(words[1:])))

@@ -15,11 +15,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from longseq.allocator import keep_freed_memory
 from longseq.core.parallel import Item, Outcome, Workers, serial, thread_map
 from longseq.errors import InputError, LongseqError
 from longseq.settings import require_number, require_whole
 from longseq.workflow import console
-from longseq.workflow.allocator import keep_freed_memory
 from longseq.workflow.shipping import zip_user_modules
 
 if TYPE_CHECKING:
