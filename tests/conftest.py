@@ -1,4 +1,5 @@
 import json
+import signal
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,3 +52,8 @@ def run(tmp_path, monkeypatch, capsys):
         return outcome
 
     return command
+
+
+def pytest_configure():
+    # A shell starts a background job with Ctrl-C ignored, and the commands that tests interrupt would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)

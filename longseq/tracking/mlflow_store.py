@@ -23,6 +23,7 @@ from longseq.tracking.entry import (
 )
 from longseq.tracking.environment import apply_mlflow_environment
 from longseq.tracking.failures import tracking_error
+from longseq.tracking.interrupts import deferred_interrupts
 from longseq.tracking.tracker import TrackingError
 
 apply_mlflow_environment()  # MLflow starts its telemetry while it is imported.
@@ -77,11 +78,13 @@ class Store:
         experiment_id = self._usable_experiment(experiment)
         mark = writer_mark()
         try:
-            run_id = self._begin(experiment_id, entry, {WRITER_TAG: mark})
-            for position, child in enumerate(children):
-                tags = {WRITER_TAG: mark, PARENT_TAG: run_id, POSITION_TAG: str(position)}
-                self._end(self._begin(experiment_id, child, tags), child)
-            self._end(run_id, entry)
+            with deferred_interrupts() as raise_if_interrupted:
+                run_id = self._begin(experiment_id, entry, {WRITER_TAG: mark})
+                for position, child in enumerate(children):
+                    raise_if_interrupted()
+                    tags = {WRITER_TAG: mark, PARENT_TAG: run_id, POSITION_TAG: str(position)}
+                    self._end(self._begin(experiment_id, child, tags), child)
+                self._end(run_id, entry)
         except BaseException as error:
             # Found by their mark, because an interrupt can come before a new run's id is known.
             with suppress(Exception):
@@ -158,7 +161,9 @@ class Store:
         for run in list(self.runs(self.experiments().values(), _RUNNING)):
             if WRITER_TAG in run.tags and is_abandoned(run.tags[WRITER_TAG]):
                 with suppress(MlflowException):  # A store that may only be read is still of use.
-                    self._client.set_terminated(run.id, "KILLED")
+                    # Its writer may have finished it, and then ended, since the search.
+                    if self._client.get_run(run.id).info.status == "RUNNING":
+                        self._client.set_terminated(run.id, "KILLED")
 
 
 def _all_pages(search: Any, **arguments: Any) -> Iterator[Any]:

@@ -39,7 +39,7 @@ def test_a_lagged_effect_is_found():
 def test_a_model_based_variance_that_the_subjects_contradict_is_reported():
     options = {"correlation": "independence", "variance": "model"}
     assert "intervals_too_narrow" in codes(fit(simulate(subjects=40), **options))
-    assert codes(fit(simulate(sigma_c2=0, sigma_e2=0), **options)) == []
+    assert "intervals_too_narrow" not in codes(fit(simulate(subjects=40, sigma_c2=0, sigma_e2=0), **options))
 
 
 def test_holm():

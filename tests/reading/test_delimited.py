@@ -143,7 +143,7 @@ def test_padded_codes_read_as_numbers_are_noted(read, save):
         (gzip.compress(b"x" * 2**23), "a line of over"),
         (zipped("a.csv", "b.csv"), "holds 'a.csv', 'b.csv'"),
     ],
-    ids=lambda value: ascii(value[:30]),
+    ids=lambda value: "bytes" if isinstance(value, bytes) else ascii(value[:30]),  # archives hold the time
 )
 def test_a_doubtful_or_damaged_file_is_refused(read, save, content, message):
     with pytest.raises(InputError, match=message):

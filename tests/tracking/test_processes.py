@@ -55,6 +55,18 @@ tracker.record(Run("fit", "killed"))
     }
 
 
+def test_a_run_that_finishes_during_the_search_for_killed_ones_stays_finished(project, monkeypatch):
+    run = client().create_run("0", tags={FORMAT_TAG: "1", WRITER_TAG: writer_mark()}, run_name="quick")
+
+    def finish_and_exit(_mark):
+        client().set_terminated(run.info.run_id)
+        return True
+
+    monkeypatch.setattr("longseq.tracking.mlflow_store.is_abandoned", finish_and_exit)
+    MlflowTracker().record(Run("fit", "next"))
+    assert stored_runs()["quick"].info.status == "FINISHED"
+
+
 def test_an_interrupt_reaches_the_background_recorder(project):
     MlflowTracker().record(Run("fit", "first"))
     script = """
