@@ -1,6 +1,5 @@
 """Writing generated tables into the docs."""
 
-import re
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -16,6 +15,6 @@ def fill(page: str, sections: dict[str, str]) -> None:
     """Replace what stands between `<!-- NAME -->` and `<!-- end -->`."""
     text = (DOCS / page).read_text(encoding="utf-8")
     for name, content in sections.items():
-        before, after = re.split(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", text, flags=re.DOTALL)
-        text = f"{before}{content}\n{after}"
+        before, rest = text.split(opening := f"<!-- {name} -->\n")
+        text = f"{before}{opening}{content}\n{rest[rest.index('<!-- end -->') :]}"
     (DOCS / page).write_text(text, encoding="utf-8")

@@ -4,7 +4,7 @@ defaults:
   - override /data: goup
 
 study:
-  replicates: 500
+  replicates: 300
   scenarios:
     long: [data.gamma=50]
   methods:

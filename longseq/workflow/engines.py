@@ -27,6 +27,13 @@ if TYPE_CHECKING:
 
 BATCHES_PER_WORKER = 4
 CONNECT_SECONDS = 5
+# The scheduler shares the workers' cores, and nobody reads what it would measure.
+_QUIET_CLUSTER = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "5s",
+}
 
 Receive = Callable[[int, Any], object]
 
@@ -93,8 +100,10 @@ class Local(_OnThisMachine):
 
             @cache  # the cluster starts with the first task, and many fits have none
             def client() -> "Client":
+                import dask
                 from distributed import Client, LocalCluster
 
+                stack.enter_context(dask.config.set(_QUIET_CLUSTER))
                 # The default dashboard would listen on every interface. Workers inherit sys.path.
                 cluster = LocalCluster(
                     n_workers=self.local_threads,
