@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from longseq.presentation.grid import Grid
 from longseq.tracking.saved_fit import SavedFit, setting_text
 
 if TYPE_CHECKING:
@@ -12,13 +13,6 @@ if TYPE_CHECKING:
 
 # Where and how a fit ran has no bearing on its numbers.
 _INCIDENTAL_SETTINGS = ("output", "report", "engine", "tracking")
-
-
-@dataclass(frozen=True)
-class Table:
-    header: list[str]
-    rows: list[list[str]]
-    left: int = 1
 
 
 @dataclass(frozen=True)
@@ -78,7 +72,7 @@ class Comparison:
         brief = all(0 < len(name) <= 80 for name in names)
         return names if brief and not jobs else [fit.name for fit in self.fits]
 
-    def runs_table(self) -> Table:
+    def runs_table(self) -> Grid:
         """The key to the numbers: a row for each fit, with the settings that differ."""
         columns = {"run": self._numbers()}
         if any(fit.run_id for fit in self.fits):
@@ -87,15 +81,15 @@ class Comparison:
         if not all(_is_job_name(fit.name, settings) for fit in self.fits):
             columns["name"] = [fit.name for fit in self.fits]
         cells = zip(*columns.values(), *settings.values(), strict=True)
-        return Table([*columns, *settings], [list(row) for row in cells], len(columns) + len(settings))
+        return Grid([*columns, *settings], [list(row) for row in cells], len(columns) + len(settings))
 
-    def estimates_table(self) -> Table:
+    def estimates_table(self) -> Grid:
         """A row for each term, a column for each fit."""
         rows = [
             [label, *(_interval(fit.saved.estimates, term) for fit in self.fits)]
             for term, label in self.labels.items()
         ]
-        return Table(["term", *self._numbers()], rows)
+        return Grid(["term", *self._numbers()], rows)
 
     def cautions(self) -> list[str]:
         """What a reader must know before comparing the numbers."""

@@ -4,8 +4,9 @@ import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-from longseq.comparison.fits import Comparison, NamedFit, Table
+from longseq.comparison.fits import Comparison, NamedFit
 from longseq.export.text import display_width, printable, text_table
+from longseq.presentation.grid import Grid
 from longseq.tracking.saved_fit import read_fit
 
 
@@ -19,25 +20,21 @@ def comparison_text(comparison: Comparison) -> str:
     if comparison.fits:
         runs, estimates = comparison.runs_table(), comparison.estimates_table()
         width = shutil.get_terminal_size((120, 24)).columns
-        blocks.append(_text(runs) if _fits(runs, width) else _as_list(runs))
+        blocks.append(str(runs) if _fits(runs, width) else _as_list(runs))
         blocks += [
             comparison.title,
-            _text(estimates if _fits(estimates, width) else _stacked(estimates, comparison)),
+            str(estimates if _fits(estimates, width) else _stacked(estimates, comparison)),
         ]
     if cautions := comparison.cautions():
         blocks.append("\n".join(map(printable, cautions)))
     return "\n\n".join(blocks)
 
 
-def _text(table: Table) -> str:
-    return text_table(table.header, table.rows, table.left)
+def _fits(table: Grid, width: int) -> bool:
+    return max(map(display_width, str(table).splitlines())) <= width
 
 
-def _fits(table: Table, width: int) -> bool:
-    return max(map(display_width, _text(table).splitlines())) <= width
-
-
-def _as_list(runs: Table) -> str:
+def _as_list(runs: Grid) -> str:
     """A line for each setting, for values as long as formulas."""
     rows = []
     for number, *values in runs.rows:
@@ -46,7 +43,7 @@ def _as_list(runs: Table) -> str:
     return text_table(["run", "setting", "value"], rows, left=3)
 
 
-def _stacked(estimates: Table, comparison: Comparison) -> Table:
+def _stacked(estimates: Grid, comparison: Comparison) -> Grid:
     """The fits under one another within each term, which suits any number of them."""
     names = [
         f"{number} {name}" if len(name) <= 50 else number
@@ -56,4 +53,4 @@ def _stacked(estimates: Table, comparison: Comparison) -> Table:
     for label, *cells in estimates.rows:
         present = [(name, cell) for name, cell in zip(names, cells, strict=True) if cell]
         rows += [[label if line == 0 else "", *pair] for line, pair in enumerate(present)]
-    return Table(["term", "run", "rate ratio (interval)"], rows, left=3)
+    return Grid(["term", "run", "rate ratio (interval)"], rows, left=3)
