@@ -2,9 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
-
-import pandas as pd
+from typing import Any, cast
 
 from longseq.base.notes import InputError, LongseqWarning, raised
 from longseq.base.parallel import Workers, keep_freed_memory, thread_map
@@ -13,6 +11,8 @@ from longseq.base.validation import require_whole
 from longseq.contracts import Dataset, Resampling, VarianceEstimator, WorkingCorrelation
 from longseq.core.method import Method
 from longseq.core.subject_effects import SubjectEffects
+from longseq.data.columns.tables import as_frame
+from longseq.data.columns.text import Spelling
 from longseq.data.model import Model
 from longseq.data.model_data import prepare
 from longseq.results.result import Result, results_of
@@ -20,9 +20,9 @@ from longseq.workflow.config.components import CONTRACTS, by_name
 
 
 def fit(
-    frame: pd.DataFrame,
+    frame: Any,
     formula: str,
-    subject: str,
+    subject: str | Sequence[str],
     time: str | None = None,
     exposure: str | None = None,
     *,
@@ -36,14 +36,15 @@ def fit(
     time_format: str | None = None,
     time_zone: str | None = None,
     workers: int = 1,
+    decimal: str | None = None,
+    missing: Sequence[str | float] | str | float = (),
 ) -> Result:
-    """Fit a Poisson GEE to a table of counts. Writes no file, and leaves `frame` as it is.
+    """Fit a Poisson GEE to a pandas, polars or Arrow table. Writes no file, and leaves `frame` as it is.
 
     A component is an option's name or a plugin instance. `workers` threads share the work, and the result
     does not depend on their number. Each of the result's warnings is also raised as a `LongseqWarning`.
     """
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"The data are a {type(frame).__name__}. Give a pandas DataFrame.")
+    frame = as_frame(frame)
     require_whole("workers", workers)
     keep_freed_memory()
     method = Method(
@@ -52,7 +53,10 @@ def fit(
         _component("resampling", resampling),
         _component("subject_effects", subject_effects),
     )
-    data = prepare(frame, Model(formula, subject, time, exposure, time_format, time_zone))
+    ids = tuple(subject) if isinstance(subject, list) else cast(str, subject)
+    data = prepare(
+        frame, Model(formula, ids, time, exposure, time_format, time_zone), Spelling.of(decimal, missing)
+    )
     # A shallow copy shares memory, but pandas keeps the caller's later changes out of it.
     dataset = Dataset(frame.copy(deep=False), "A DataFrame")
     names = [confounders] if isinstance(confounders, str) else confounders

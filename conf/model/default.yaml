@@ -1,6 +1,6 @@
 # Which columns play which part.
 formula: null  # count ~ terms
-subject: null  # the column that identifies the subject
+subject: null  # the column that identifies the subject, or several: [site,number]
 time: null  # a number, date or date-time; row order if null
 exposure: null  # what the rate is per, such as miles; 1 if null
 time_format: null  # such as %d/%m/%Y; needed only if day and month could be swapped

@@ -16,11 +16,15 @@ class Model:
     """The `model` section of a configuration."""
 
     formula: str
-    subject: str
+    subject: str | tuple[str, ...]  # several columns identify a subject together
     time: str | None = None
     exposure: str | None = None
     time_format: str | None = None
     time_zone: str | None = None
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        return (self.subject,) if isinstance(self.subject, str) else tuple(self.subject)
 
 
 class Role(Enum):
@@ -28,7 +32,9 @@ class Role(Enum):
     SUBJECT = auto()
     TIME = auto()
     CATEGORY = auto()
+    COMPARED = auto()  # with text, and put to no other use: categories, unless it is dates or yes and no
     COVARIATE = auto()  # numbers, dates or categories, as its values show
+    CONSTANT = auto()  # pi, T or F: a covariate only if a column has exactly that name
 
 
 @dataclass(frozen=True)

@@ -8,22 +8,32 @@ import pandas as pd
 
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import Note
-from longseq.data.columns.categories import codes_of, levels_of, without_unused
+from longseq.data.columns.categories import codes_of, combined, levels_of, without_unused
+from longseq.data.columns.coded_dates import coding_of, dates_of, note_on_coding
 from longseq.data.columns.dates import to_days
 from longseq.data.columns.names import fold, select
-from longseq.data.columns.types import ColumnTyper
+from longseq.data.columns.tables import as_frame
+from longseq.data.columns.text import Spelling
+from longseq.data.columns.types import LABELS, ColumnTyper
+from longseq.data.columns.variable import Variable
+from longseq.data.doubts import repeated_rows, stray_subjects, zeros_left_out
 from longseq.data.encoder import Encoder
+from longseq.data.expressions.dependence import Timeline
+from longseq.data.expressions.scope import Scope
+from longseq.data.formula.column import Column
 from longseq.data.formula.design import fit_design
-from longseq.data.formula.parsing import Column, parse_formula, resolve, roles_of
+from longseq.data.formula.roles import formula_of, resolve, roles_of
 from longseq.data.model import Model
 from longseq.data.rows import (
-    check_counts,
     check_exposure,
     check_finite,
     check_no_total,
     notes_on_rows,
     rows_to_drop,
+    whole_counts,
 )
+
+AS_USUAL = Spelling()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,39 +57,68 @@ class ModelData:
     encode: Encoder = field(repr=False)  # gives the design and exposure of new rows, coded as the fitted ones
 
 
-def prepare(frame: pd.DataFrame, model: Model) -> ModelData:
+def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) -> ModelData:
     """Check and type the columns that the model uses, and build its design. `frame` is not changed."""
-    model = resolve(model)
-    formula, roles, typer = parse_formula(model.formula), roles_of(model), ColumnTyper(model)
-    read = {name: _tidy(typer.typed(column, roles[name])) for name, column in select(frame, roles).items()}
-    check_no_total(read[formula.response], read[model.subject])
-    check_counts(read[formula.response])
+    frame, model = as_frame(frame), resolve(model)
+    formula, typer = formula_of(model, frame.columns), ColumnTyper(model, spelling)
+    roles = roles_of(model, formula)
+    read = {name: typer.typed(column, roles[name]) for name, column in select(frame, roles).items()}
+    ids = combined([read[name] for name in model.ids])
+    check_no_total(read[formula.response], ids)
+    read[formula.response], notes = whole_counts(read[formula.response])
     if model.exposure is not None:
         check_exposure(read[model.exposure])
 
-    drop, dropped = rows_to_drop(read, formula.response, model)
-    kept = {name: _tidy(column[~drop]) for name, column in read.items()} if dropped else read
+    may_be_missing = formula.may_be_missing - {*model.ids, model.time, model.exposure}
+    drop, dropped = rows_to_drop(read, formula.response, model, may_be_missing)
+    kept = {name: column[~drop] for name, column in read.items()} if dropped else read
     for column in kept.values():
         check_finite(column)
-    design, arrays = fit_design(formula, kept, len(kept[model.subject]))
+    ids = without_unused(ids[~drop] if dropped else ids)
+    subject, labels = codes_of(ids).astype(np.int64), tuple(levels_of(ids).tolist())
+    times = None if model.time is None else _as_times(kept[model.time], model, notes)
+    count, time = _floats(kept[formula.response]), None if times is None else _floats(times)
+    exposure = None if model.exposure is None else _floats(kept[model.exposure])
 
+    codes = {**frame.attrs.get(LABELS, {}), **typer.labels}
+    scope = Scope(
+        model, {name: Variable.of(kept[name], codes.get(name, {}), model) for name in formula.variables}
+    )
+    design, arrays = fit_design(formula, kept, scope, Timeline(subject, time, is_whole=not dropped))
+    notes += [
+        *typer.notes,
+        *notes_on_rows(read, drop, dropped, model.ids),
+        *scope.notes,
+        *zeros_left_out(count, formula.response),
+        *stray_subjects(subject, labels),
+        *repeated_rows(count, subject, time, arrays if exposure is None else (exposure, *arrays)),
+    ]
     return ModelData(
         model=model,
         response=formula.response,
-        frame=pd.DataFrame(kept, copy=False).reset_index(drop=True),
-        count=_floats(kept[formula.response]),
-        exposure=None if model.exposure is None else _floats(kept[model.exposure]),
-        time=None if model.time is None else _floats(kept[model.time]),
-        time_is_date=model.time is not None and kept[model.time].dtype.kind == "M",
-        subject=codes_of(kept[model.subject]).astype(np.int64),
-        subject_labels=tuple(levels_of(kept[model.subject]).tolist()),
+        frame=pd.DataFrame({name: _tidy(own) for name, own in kept.items()}, copy=False).reset_index(
+            drop=True
+        ),
+        count=count,
+        exposure=exposure,
+        time=time,
+        time_is_date=times is not None and times.dtype.kind == "M",
+        subject=subject,
+        subject_labels=labels,
         design=arrays,
         columns=design.columns,
         rows_read=len(frame),
         dropped=dropped,
-        notes=(*typer.notes, *notes_on_rows(read, drop, dropped, model.subject), *design.notes()),
-        encode=Encoder(model, design, {name: kept[name].dtype for name in formula.variables}),
+        notes=tuple(dict.fromkeys(notes)),
+        encode=Encoder(model, design, spelling, may_be_missing),
     )
+
+
+def _as_times(column: pd.Series, model: Model, notes: list[Note]) -> pd.Series:
+    if column.dtype.kind == "M" or (written := coding_of(column, model.time_format, is_time=True)) is None:
+        return column
+    notes.append(note_on_coding(str(column.name), written))
+    return dates_of(column, written, model.time_zone)
 
 
 def _tidy(column: pd.Series) -> pd.Series:

@@ -1,7 +1,7 @@
 """Which rows are wrong, and which are dropped."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,24 +9,34 @@ import pandas as pd
 from longseq.base.arrays import Flags
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, place, quote, quote_all, quote_rows
-from longseq.data.columns.categories import codes_of, levels_of, levels_used, quote_lookalikes
+from longseq.data.columns.categories import codes_of, levels_of, levels_used, quote_lookalikes, without_unused
 from longseq.data.model import Model
 
 Columns = Mapping[str, pd.Series]
 
+ROUNDING = 1e-5  # as a share: what a rate stored with six digits is off by
 
-def check_counts(count: pd.Series) -> None:
+
+def whole_counts(count: pd.Series) -> tuple[pd.Series, list[Note]]:
+    """A rate times its exposure is seldom exactly whole."""
     values = count.to_numpy()
-    if (wrong := (values < 0) | (np.floor(values) < values)).any():
+    whole = np.rint(values)
+    if not ((whole < values) | (whole > values) | (values < 0)).any():
+        return count, []
+    with np.errstate(invalid="ignore"):
+        wrong = (whole < 0) | (np.abs(values - whole) > np.clip(ROUNDING * whole, 1e-9, 0.01))
+    if wrong.any():
         remedy = (
             "Correct them or, if they are codes for missing values, list them in data.missing."
-            if (values < 0).any()
+            if (whole < 0).any()
             else "For a rate, put the count left of ~ and name its denominator in model.exposure."
         )
         raise InputError(
             f"The counts in {quote(count.name)} must be whole numbers, not negative or fractional, but "
             f"there is {quote_rows(count, wrong)}. {remedy}"
         )
+    message = f"The counts in {quote(count.name)} are whole but for rounding error, and were rounded."
+    return pd.Series(whole + 0, index=count.index, name=count.name), [Note("counts_rounded", message)]
 
 
 def check_exposure(exposure: pd.Series) -> None:
@@ -60,7 +70,9 @@ def check_no_total(count: pd.Series, subject: pd.Series) -> None:
         )
 
 
-def rows_to_drop(columns: Columns, response: str, model: Model) -> tuple[Flags, dict[str, int]]:
+def rows_to_drop(
+    columns: Columns, response: str, model: Model, may_be_missing: Collection[str]
+) -> tuple[Flags, dict[str, int]]:
     """The rows that cannot be used, and their number by reason. A row counts under its first reason."""
     count = columns[response]
     reasons = {}
@@ -72,7 +84,11 @@ def rows_to_drop(columns: Columns, response: str, model: Model) -> tuple[Flags, 
                 f"{quote_rows(count, impossible)}. Give those rows a positive exposure, or remove them."
             )
         reasons["zero exposure"] = unexposed
-    reasons |= {f"missing {name}": np.asarray(column.array.isna()) for name, column in columns.items()}
+    reasons |= {
+        f"missing {name}": np.asarray(column.array.isna())
+        for name, column in columns.items()
+        if name not in may_be_missing
+    }
     drop = np.zeros(len(count), dtype=bool)
     dropped = {}
     for reason, flags in reasons.items():
@@ -86,7 +102,7 @@ def rows_to_drop(columns: Columns, response: str, model: Model) -> tuple[Flags, 
     return drop, dropped
 
 
-def notes_on_rows(read: Columns, drop: Flags, dropped: Mapping[str, int], subject: str) -> list[Note]:
+def notes_on_rows(read: Columns, drop: Flags, dropped: Mapping[str, int], ids: Collection[str]) -> list[Note]:
     notes = []
     if dropped:
         total = f"{sum(dropped.values()):,} of {counted(len(drop), 'row')}"
@@ -94,10 +110,17 @@ def notes_on_rows(read: Columns, drop: Flags, dropped: Mapping[str, int], subjec
     for name, column in read.items():
         if not isinstance(column.dtype, pd.CategoricalDtype):
             continue
-        kind = "subject" if name == subject else "level"
-        if lookalikes := quote_lookalikes(column):
-            message = f"{quote(name)} has {lookalikes}, which differ only in case, spacing or a stop."
-            notes.append(Note(f"similar_{kind}s", f"{message} They were kept as different {kind}s."))
+        kind = "subject" if name in ids else "level"
+        column = without_unused(column)
+        for as_numbers, cause in (
+            (False, "differ only in case, spacing or a stop"),
+            (True, "are the same number"),
+        ):
+            if lookalikes := quote_lookalikes(column, as_numbers=as_numbers):
+                message = (
+                    f"{quote(name)} has {lookalikes}, which {cause}. They were kept as different {kind}s."
+                )
+                notes.append(Note(f"similar_{kind}s", message))
         if dropped and len(emptied := levels_of(column)[~levels_used(column[~drop])]):
             message = f"No rows are left of {counted(len(emptied), kind)} in {quote(name)}"
             notes.append(Note(f"{kind}s_emptied", f"{message}: {quote_all(emptied)}."))

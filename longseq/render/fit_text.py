@@ -49,7 +49,7 @@ def model_line(result: Result) -> str:
     model = result.data.model
     order = "in row order" if model.time is None else f"time {model.time}"
     exposure = f", exposure {model.exposure}" if model.exposure else ""
-    return f"{model.formula}   (subject {model.subject}, {order}{exposure})"
+    return f"{model.formula}   (subject {' and '.join(model.ids)}, {order}{exposure})"
 
 
 def time_unit(result: Result) -> str:

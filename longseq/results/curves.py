@@ -19,8 +19,9 @@ from longseq.core.analysis import Analysis, analyse
 from longseq.core.method import Method, VarianceEstimator
 from longseq.core.panel.panel import build_panel
 from longseq.core.subject_effects import NoSubjectEffects
+from longseq.data.columns.coded_dates import coding_of, dates_of
 from longseq.data.columns.names import fold
-from longseq.data.formula.parsing import Column
+from longseq.data.formula.column import Column
 from longseq.data.model import Dataset, Model
 from longseq.data.model_data import ModelData, prepare
 from longseq.plugins.resampling.none import FullData
@@ -58,13 +59,17 @@ def curve_columns(curve: Curve, data: ModelData, source: pd.DataFrame) -> list["
     """The curve's variables in the rows that were analysed."""
     frame = data.frame
     if not {fold(name) for name in curve.variables} <= {fold(name) for name in frame.columns}:
-        frame = prepare(source, curve.added_to(data.model)).frame
+        frame = prepare(source, curve.added_to(data.model), data.encode.spelling).frame
         if len(frame) < len(data.frame):
             raise InputError(
                 "The curve's columns are missing in rows that the model uses. Add them to the formula."
             )
     by_folded_name = {fold(name): name for name in frame.columns}
     columns = [frame[name if name in frame else by_folded_name[fold(name)]] for name in curve.variables]
+    if columns[0].dtype.kind == "m":
+        columns[0] = columns[0].dt.total_seconds() / 86_400
+    elif columns[0].dtype.kind == "f" and (written := coding_of(columns[0], data.model.time_format)):
+        columns[0] = dates_of(columns[0], written, None)
     if columns[0].dtype.kind not in "iufM":
         raise InputError(
             f"curve.over is '{curve.over}', which holds categories. Choose a column of numbers or dates."

@@ -17,6 +17,7 @@ from longseq.core.inference.intervals import Inference, information_criteria
 from longseq.core.method import Method
 from longseq.core.panel.panel import build_panel
 from longseq.data.columns.names import fold
+from longseq.data.columns.tables import as_frame
 from longseq.data.model import Dataset
 from longseq.data.model_data import ModelData, confounding_columns
 from longseq.results import frames
@@ -165,13 +166,13 @@ class Result:
         index = pd.Index(list(combinations), name="contrast")
         return frames.ratio_frame(contrasts, index, self.confidence)
 
-    def predict(self, rows: pd.DataFrame) -> pd.DataFrame:
+    def predict(self, rows: Any) -> pd.DataFrame:
         """Rates per unit of exposure and, if the rows give their exposure, expected counts; with intervals.
 
         With fixed subject effects they are those of a typical subject, one with the mean log rate. For the
         mean over subjects, fit with `subject_effects="none"`.
         """
-        data = self.data
+        data, rows = self.data, as_frame(rows)
         design, exposure = data.encode(rows)
         missing = 1.0 if data.exposure is None else np.nan
         predicted = rates(self._inference, design, self.confidence)
@@ -221,7 +222,9 @@ def results_of(
     return [
         own
         if isinstance(own, LongseqError)
-        else Result(dataset, data, method, seed, confidence, columns, own, (*own.notes, *notes))
+        else Result(
+            dataset, data, method, seed, confidence, columns, own, tuple(dict.fromkeys((*own.notes, *notes)))
+        )
         for method, own in zip(methods, analyses, strict=True)
     ]
 

@@ -9,7 +9,7 @@ import numpy as np
 from longseq.base.arrays import Floats, Integers
 from longseq.base.parallel import serial
 from longseq.core.panel.ordering import order_rows
-from longseq.data.formula.parsing import Column
+from longseq.data.formula.column import Column
 from longseq.data.model import Dataset, DataSource, Model
 from longseq.data.model_data import ModelData, prepare
 from longseq.plugins.data.latent import ornstein_uhlenbeck

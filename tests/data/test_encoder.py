@@ -41,7 +41,7 @@ def test_exposure_is_optional(trips, table_of):
         ("log(speed)", {"speed": 0}, "undefined"),
         ("bs(speed, df=4)", {"speed": 99}, "99 is outside the range"),
         ("cr(speed, df=4)", {"speed": 99}, "99 is outside the range"),
-        ("I(speed - speed.mean())", {}, r"Use center\(\)"),
+        ("I(speed - ave(speed, riders))", {}, "depends on the other rows"),
     ],
 )
 def test_rows_that_cannot_be_coded(trips, table_of, terms, change, message):

@@ -109,7 +109,7 @@ def test_an_exact_name_wins_and_an_unused_duplicate_is_harmless(trips, table_of)
         (None, Model("events ~ 1", "driver", exposure="events"), "'events' is given as two"),
         (lambda frame: frame.set_index("driver"), Model("events ~ 1", "driver"), "reset_index"),
         (lambda frame: frame[:0], Model("events ~ 1", "driver"), "no rows"),
-        (lambda frame: frame.to_dict(), Model("events ~ 1", "driver"), "DataFrame, not dict"),
+        (lambda frame: frame.to_dict(), Model("events ~ 1", "driver"), "are a dict. Give a pandas or polars"),
         (lambda frame: frame.assign(x=[[1]] * 60), Model("events ~ x", "driver"), "compound values"),
         (
             lambda frame: frame.assign(**{"top speed": 1}),

@@ -13,6 +13,7 @@ from longseq.core.checks.disagreement import Disagreement, disagreeing_terms
 from longseq.core.checks.shocks import shocks_between_subjects
 from longseq.core.inference.intervals import Inference, Withheld
 from longseq.core.inference.stage_two import MATERIAL_WIDENING, StageTwo
+from longseq.core.panel.movement import SLIGHT, Movement
 from longseq.core.panel.panel import Panel
 from longseq.core.subject_effects import SubjectEffects
 
@@ -43,6 +44,7 @@ def notes_of(
     method = settled.method
     yield from _correlation_notes(settled.choice("correlation"), inference.panel, disagreement)
     yield from _shock_notes(settled.choice("variance"), checks, inference, method.resampling.draws > 0)
+    yield from _movement_notes(inference.panel, method.subject_effects)
     yield from _zero_event_notes(inference.panel, method.subject_effects)
     yield from (*inference.fit.covariance.notes, *inference.variance.notes)
     yield from _interval_notes(inference)
@@ -66,6 +68,22 @@ def _interval_notes(inference: Inference) -> Iterator[Note]:
             "few_degrees_of_freedom",
             f"The intervals for {quote_all(names)} have fewer than {FEW_DEGREES_OF_FREEDOM} degrees of freedom: "
             f"{cause}.",
+        )
+
+
+def _movement_notes(panel: Panel, effects: SubjectEffects) -> Iterator[Note]:
+    if names := panel.named(np.flatnonzero(panel.movement == Movement.ROUNDING)):
+        yield Note(
+            "rounding_noise",
+            f"Within subjects {quote_all(names)} differs only as rounding would make it, so it is a subject-level "
+            "term, with each subject's first value.",
+        )
+    if effects.fixed and (names := panel.named(np.flatnonzero(panel.movement == Movement.SLIGHT))):
+        yield Note(
+            "barely_varies",
+            f"Within subjects {quote_all(names)} moves by under {SLIGHT:.0%} of its range between them, and its "
+            "estimate rests on that movement alone. If it is a baseline value, or the movement is rounding, give "
+            "each subject one value.",
         )
 
 

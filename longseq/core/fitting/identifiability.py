@@ -12,6 +12,7 @@ from longseq.base.quoting import quote_all
 from longseq.core.kernels.chunks import chunks
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import Sample
+from longseq.data.expressions.syntax import as_written
 
 ALIASED = 1e-11  # the share of a column's sum of squares that the columns before it leave unexplained
 
@@ -73,6 +74,8 @@ def _refuse_aliased(products: Floats, names: Sequence[str], *, within: bool, pan
     involved = _involved(
         directions[:, 0] * np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1)), names
     )
+    if within:
+        _refuse_reference(involved, panel)
     if len(involved) > 1:
         where = " within subjects (as age and time are, once each subject has an intercept)" if within else ""
         raise InputError(
@@ -93,6 +96,25 @@ def _refuse_aliased(products: Floats, names: Sequence[str], *, within: bool, pan
     raise InputError(
         f"The term {quote_all(involved)} is aliased: {cause}. Remove it from the formula, or merge levels."
     )
+
+
+def _refuse_reference(involved: Sequence[str], panel: Panel) -> None:
+    """Levels pre and post add up to the treated arm, which is constant within subjects, if control is the reference."""
+    columns = [panel.columns[panel.names.index(name)] for name in involved]
+    term, levels = columns[0].term, [column.level for column in columns]
+    if len(columns) < 2 or None in levels or any(column.term != term for column in columns):
+        return
+    cause = (
+        f"Subjects with the levels {quote_all(levels)} of {columns[0].term_label} never have its reference level, so "
+        "those cannot each be compared with it within subjects."
+    )
+    varying = [panel.columns[k].name for k in panel.observation_columns if panel.columns[k].term == term]
+    if len(varying) > len(columns):
+        raise InputError(
+            f"{cause} No choice of ref= mends that. Split it into two columns, as in arm * period."
+        )
+    factor = as_written(term) if (term,) == columns[0].variables else columns[0].term_label
+    raise InputError(f"{cause} Make one of them the reference, as in C({factor}, ref={levels[-1]!r}).")
 
 
 def _refuse_separated(along: Floats, loadings: Floats, names: Sequence[str], units: str) -> None:

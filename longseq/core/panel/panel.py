@@ -11,10 +11,11 @@ from longseq.base.parallel import Map, serial
 from longseq.base.quoting import quote_all
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
+from longseq.core.panel.movement import Movement, movement_of
 from longseq.core.panel.ordering import order_rows
+from longseq.data.formula.column import Column
 from longseq.data.model_data import ModelData
 
-ROUNDING = 1e-13  # a column that moves by less than this share of its size within a subject is constant
 LARGEST = 1e140  # its square must not overflow
 MAX_INFORMATION_CELLS = 100_000_000  # subjects x columns^2; several such arrays are held at once
 
@@ -36,6 +37,8 @@ class Panel:
     names: tuple[str, ...]
     subject_labels: tuple[str, ...]
     rows: Integers  # each row's position in the model's data
+    columns: tuple[Column, ...]
+    movement: Integers  # of each column within subjects
 
     @cached_property
     def lengths(self) -> Integers:
@@ -58,7 +61,8 @@ class Panel:
 def build_panel(data: ModelData, threads: Map = serial) -> Panel:
     _check_size(data)
     rows, starts, subjects = order_rows(data, threads)
-    varies = np.array(threads(lambda values: _varies(values, rows, starts), data.design), dtype=bool)
+    movement = np.array(threads(lambda values: movement_of(values, rows, starts), data.design))
+    varies = movement >= Movement.SLIGHT
     observation_columns, subject_columns = np.flatnonzero(varies), np.flatnonzero(~varies)
     design = np.empty((len(rows), len(observation_columns)))
     means = np.empty((len(subjects), len(observation_columns)))
@@ -107,6 +111,8 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         names=tuple(column.name for column in data.columns),
         subject_labels=tuple(data.subject_labels[code] for code in subjects),
         rows=rows,
+        columns=data.columns,
+        movement=movement,
     )
 
 
@@ -114,7 +120,7 @@ def _check_size(data: ModelData) -> None:
     subjects, columns = len(data.subject_labels), len(data.columns)
     if subjects < 2:
         raise InputError(
-            f"The data have {subjects} subject in '{data.model.subject}', and intervals need at least two. "
+            f"The data have {subjects} subject in {quote_all(data.model.ids)}, and intervals need at least two. "
             "Check that model.subject names the column of subject ids."
         )
     if not data.count.any():
@@ -127,16 +133,6 @@ def _check_size(data: ModelData) -> None:
             f"{MAX_INFORMATION_CELLS:,} for subjects x columns^2. Use fewer terms or levels, and check "
             "that model.subject names the column of subject ids."
         )
-
-
-@kernel
-def _varies(values: Floats, rows: Integers, starts: Integers) -> bool:
-    for subject in range(len(starts) - 1):
-        first = values[rows[starts[subject]]]
-        for j in range(starts[subject] + 1, starts[subject + 1]):
-            if abs(values[rows[j]] - first) > ROUNDING * abs(first):
-                return True
-    return False
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Categories and subject ids."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -12,16 +12,20 @@ from longseq.base.arrays import Flags, Integers
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_all, quote_rows
 from longseq.data.columns.names import fold
+from longseq.data.columns.numbers import as_decimals
 from longseq.data.columns.text import Text, as_text, to_text
 
 _DIGITS = re.compile(r"([0-9]{1,100})")
+_PADDED = re.compile(r"^\+?0*(\d+)(?:[.,]0+)?$")
 
 
 def text_categories(text: Text) -> pd.Categorical:
     """Levels in sorted order, unless the column already orders them."""
     values = text.values.to_pylist()
-    is_declared = isinstance(text.column.dtype, pd.CategoricalDtype)
-    return _with_levels(text, values, list(dict.fromkeys(values)) if is_declared else sorted(set(values)))
+    if not isinstance(dtype := text.column.dtype, pd.CategoricalDtype):
+        return _with_levels(text, values, sorted(set(values)))
+    categories = _with_levels(text, values, list(dict.fromkeys(values)))
+    return categories.as_ordered() if dtype.ordered else categories
 
 
 def text_ids(text: Text) -> pd.Categorical:
@@ -46,14 +50,38 @@ def number_categories(column: pd.Series, *, as_ids: bool = False) -> pd.Categori
                 f"{quote(column.name)} has {quote_rows(column, too_long[codes] & (codes >= 0))}: such long "
                 "codes lose digits as floating-point numbers, and different ones merge. Store them as text."
             )
+        merged, values = pd.factorize(as_decimals(values))
+        codes = np.append(merged, -1)[codes]
         levels = pd.Index(values.astype(np.int64) if (values == np.floor(values)).all() else values)
     return from_codes(codes, [as_text(level) for level in levels.tolist()] if as_ids else levels.tolist())
 
 
-def from_codes(codes: Integers, levels: Sequence[Any]) -> pd.Categorical:
-    dtype = pd.CategoricalDtype(pd.Index(levels))
+def from_codes(codes: Integers, levels: Sequence[Any], *, ordered: bool = False) -> pd.Categorical:
+    dtype = pd.CategoricalDtype(pd.Index(levels), ordered)
     categories: pd.Categorical = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
     return categories
+
+
+def as_labels(numbers: pd.Series, codes: Mapping[str, Any]) -> pd.Series:
+    categories, labels = number_categories(numbers), {code: label for label, code in codes.items()}
+    return pd.Series(categories.rename_categories(lambda own: labels.get(own, as_text(own))))
+
+
+def combined(columns: Sequence[pd.Series]) -> pd.Series:
+    """One category for each combination that occurs, named `north, 7`. It is missing where any part is."""
+    if len(columns) == 1:
+        return columns[0]
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        codes = np.where(
+            (codes < 0) | (codes_of(column) < 0), -1, codes * len(levels_of(column)) + codes_of(column)
+        )
+        codes[codes >= 0] = pd.factorize(codes[codes >= 0], sort=True)[0]
+    distinct, first = np.unique(codes, return_index=True)
+    parts = [map(as_text, levels_of(column)[codes_of(column)[first[distinct >= 0]]]) for column in columns]
+    names = [", ".join(repr(own) if "," in own else own for own in row) for row in zip(*parts, strict=True)]
+    name = ", ".join(str(column.name) for column in columns)
+    return pd.Series(from_codes(codes, names), index=columns[0].index, name=name)
 
 
 def codes_of(column: pd.Series) -> NDArray[np.integer]:
@@ -76,26 +104,39 @@ def without_unused(column: pd.Series) -> pd.Series:
     return column if used.all() else column.cat.set_categories(levels_of(column)[used])
 
 
-def with_levels(column: pd.Series, levels: Sequence[Any], whose: str) -> pd.Series:
-    """The column coded by the given levels, among which each of its values must be."""
-    text = to_text(column, missing=("",))
-    code_of = {as_text(level): code for code, level in enumerate(levels)}
-    codes = text.by_row(np.array([code_of.get(value, -1) for value in text.values.to_pylist()], np.int64), -1)
-    if (codes < 0).any():
+def with_levels(
+    column: pd.Series, levels: Sequence[Any], whose: str, codes: Mapping[str, Any] | None = None
+) -> pd.Series:
+    """The column coded by the given levels, among which each of its values, or the label of it, must be."""
+    values = column
+    if column.dtype.kind == "f":
+        values = pd.Series(as_decimals(column.to_numpy(np.float64, na_value=np.nan)))
+    text = to_text(values, missing=("",))
+    by_level = {as_text(level): position for position, level in enumerate(levels)}
+    by_code = {as_text(code): by_level[label] for label, code in (codes or {}).items() if label in by_level}
+    known = by_level | by_code if column.dtype.kind in "iuf" else by_code | by_level
+    positions = text.by_row(
+        np.array([known.get(value, -1) for value in text.values.to_pylist()], np.int64), -1
+    )
+    if (stray := (positions < 0) & column.notna().to_numpy()).any():
         raise InputError(
-            f"{text.name} has {quote_rows(column, codes < 0)}, which is not among {whose}. "
+            f"{quote(column.name)} has {quote_rows(column, stray)}, which is not among {whose}. "
             f"Use one of {quote_all(levels, most=30)}."
         )
-    return pd.Series(from_codes(codes, levels), index=column.index, name=column.name)
+    return pd.Series(from_codes(positions, levels), index=column.index, name=column.name)
 
 
-def quote_lookalikes(column: pd.Series) -> str | None:
-    """The first levels that differ only in case, spacing or a final stop, each with a row that holds it."""
+def quote_lookalikes(column: pd.Series, *, as_numbers: bool = False) -> str | None:
+    """The first levels that differ only in case, spacing or a final stop, each with a row that holds it.
+
+    With `as_numbers`, the first that are the same number, as 1, 01 and 1.0 are.
+    """
     if levels_of(column).dtype.kind in "iufb":
         return None
     seen: dict[str, int] = {}
     for code, level in enumerate(levels_of(column).tolist()):
-        if (first := seen.setdefault(fold(level).replace(" ", "").rstrip(".,;"), code)) != code:
+        key = _PADDED.sub(r"\1", level) if as_numbers else fold(level).replace(" ", "").rstrip(".,;")
+        if (first := seen.setdefault(key, code)) != code:
             codes = codes_of(column)
             return " and ".join(quote_rows(column, _first_only(codes == each)) for each in (first, code))
     return None

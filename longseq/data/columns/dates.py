@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from longseq.base.arrays import Floats
+from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_rows
 from longseq.data.columns.text import Text
@@ -27,6 +27,7 @@ STARTS_WITH_DAY = (
     rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d{{2,4}}|{_MONTH}[-. ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{2,4}})"
     r"(?:[T ,:_].*)?)"
 )
+_WEEK = r"(?P<year>\d{4})[- ]?[Ww](?P<week>\d\d?)"
 _ORDERS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y %m", "%m %Y"),
     *("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y", "%b %Y"),
@@ -34,8 +35,10 @@ _ORDERS = (
 
 
 def to_dates(text: Text, time_format: str | None, time_zone: str | None) -> pd.Series:
-    """The moment in each row: in UTC where an offset or `time_zone` places it, else as written."""
-    if time_format is not None and re.search("%[HI]", time_format):
+    """The moment in each row: in `time_zone`, or else in UTC where an offset places it, or else as written."""
+    if len(text.values) and text.matches(_WEEK).all():
+        moments = _parse_weeks(text)
+    elif time_format is not None and re.search("%[HI]", time_format):
         moments = parse_with_format(text, text.values.to_pylist(), time_format)
     else:
         moments = _parse(text, time_format, time_zone)
@@ -45,8 +48,10 @@ def to_dates(text: Text, time_format: str | None, time_zone: str | None) -> pd.S
 
 def in_zone(dates: pd.Series, time_zone: str | None) -> pd.Series:
     """Place local clock times in their zone, so that gaps across a change of the clocks are true."""
-    if time_zone is None or dates.dt.tz is not None:
+    if time_zone is None:
         return dates
+    if dates.dt.tz is not None:
+        return pd.Series(dates.dt.tz_convert(_zone(time_zone)))
     placed: pd.Series = dates.dt.tz_localize(_zone(time_zone), ambiguous="NaT", nonexistent="NaT")
     if (lost := (placed.isna() & dates.notna()).to_numpy()).any():
         raise InputError(
@@ -62,6 +67,32 @@ def to_days(dates: pd.Series) -> Floats:
     moments = (dates if dates.dt.tz is None else dates.dt.tz_convert(None)).to_numpy()
     days: Floats = (moments.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
     return days
+
+
+def first_day_of_week(year: Integers, week: Integers) -> np.ndarray:
+    """Week 1 holds 4 January. Weeks start on Monday (ISO), or on Sunday (the CDC's) if only that gives every 53rd."""
+
+    def first_days(years: Integers, weekday: int) -> np.ndarray:
+        fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+        return np.asarray(fourth - (fourth.astype(np.int64) + 3 - weekday) % 7)  # 1970 began on a Thursday
+
+    readings = []
+    for weekday in (0, 6):
+        days = first_days(year, weekday) + 7 * (week - 1)
+        readings.append(
+            np.where((week > 0) & (days < first_days(year + 1, weekday)), days, np.datetime64("NaT"))
+        )
+    return min(readings, key=lambda days: np.isnat(days).sum()).astype("datetime64[us]")
+
+
+def _parse_weeks(text: Text) -> pd.DatetimeIndex:
+    parts = pa.Table.from_struct_array(pc.extract_regex(text.values, _WEEK)).to_pandas().astype("int64")
+    days = first_day_of_week(parts["year"].to_numpy(), parts["week"].to_numpy())
+    if np.isnat(days).any():
+        raise InputError(
+            f"{text.name} has {text.quote_rows(np.isnat(days))}, a week that its year lacks. Correct it."
+        )
+    return pd.DatetimeIndex(days)
 
 
 def _parse(text: Text, day_format: str | None, time_zone: str | None) -> pd.DatetimeIndex:

@@ -1,7 +1,7 @@
 """Finding the model's columns among the data's."""
 
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_all
 from longseq.data.limits import check_rows
+from longseq.data.model import Role
 
 
 def fold(name: object) -> str:
@@ -18,12 +19,14 @@ def fold(name: object) -> str:
 
 def locate(wanted: Iterable[str], header: Sequence[object]) -> dict[str, int]:
     """The position in `header` of each wanted name that is there. An exact spelling wins."""
+    constants = set(wanted) - set(needed_of(wanted)) if isinstance(wanted, Mapping) else set()
     folded = [fold(name) for name in header]
     positions = {}
     for name in wanted:
         key = fold(name)
         alike = [position for position, other in enumerate(folded) if other == key]
-        matches = [position for position in alike if str(header[position]).strip() == name] or alike
+        matches = [position for position in alike if str(header[position]).strip() == name]
+        matches = matches or ([] if name in constants else alike)
         if len(matches) > 1:
             raise InputError(
                 f"{quote(name)} could be any of {len(matches)} columns, numbers "
@@ -32,6 +35,10 @@ def locate(wanted: Iterable[str], header: Sequence[object]) -> dict[str, int]:
         if matches:
             positions[name] = matches[0]
     return positions
+
+
+def needed_of(roles: Mapping[str, Role]) -> list[str]:
+    return [name for name, role in roles.items() if role is not Role.CONSTANT]
 
 
 def require(wanted: Iterable[str], found: Iterable[str], header: Sequence[object], advice: str = "") -> None:
@@ -59,8 +66,6 @@ def select(
     frame: pd.DataFrame, needed: Collection[str], optional: Collection[str] = ()
 ) -> dict[str, pd.Series]:
     """The columns under the model's spelling of their names. They share the frame's memory."""
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"The data must be a pandas DataFrame, not {type(frame).__name__}. Convert them.")
     header = frame.columns.tolist()
     positions = locate([*needed, *optional], header)
     in_index = any(name in frame.index.names for name in needed)

@@ -1,6 +1,8 @@
 """Numbers written as text."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pyarrow.compute as pc
 
 from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import InputError
-from longseq.data.columns.text import MISSING, Spelling, Text, to_text
+from longseq.data.columns.text import MISSING, Spelling, Text, as_text, to_text
 
 _MINUS = "\N{MINUS SIGN}"
 _SPACERS = " '\xa0\u2009\u202f\N{RIGHT SINGLE QUOTATION MARK}"
@@ -29,8 +31,44 @@ _TRUE, _FALSE = "(?i:true|t|yes|y)", "(?i:false|f|no|n)"
 def is_logical(text: Text) -> bool:
     """Whether the values are TRUE and FALSE or yes and no. A lone F or N could be any category."""
     true, false = text.matches(_TRUE), text.matches(_FALSE)
-    spelt_out = text.matches("(?i:true|false|yes|no)").any()
-    return bool((true | false | text.matches("[01]")).all() and (spelt_out or (true.any() and false.any())))
+    if not (true | false | text.matches("[01]")).all():
+        return False
+    # T and F belong with TRUE and FALSE, and Y and N with yes and no: F, N and T are three categories.
+    if text.matches("(?i:[tfyn])").any() and all(
+        text.matches(own).any() for own in ("(?i:[tf].*)", "(?i:[yn].*)")
+    ):
+        return False
+    return bool(text.matches("(?i:true|false|yes|no)").any() or (true.any() and false.any()))
+
+
+def truth(word: str) -> int | None:
+    return 1 if re.fullmatch(_TRUE, word) else 0 if re.fullmatch(_FALSE, word) else None
+
+
+def as_codes(column: pd.Series, codes: Mapping[str, Any], *, is_logical: bool) -> pd.Series:
+    """Labels as their codes. What is no label stays as it is."""
+    if column.dtype.kind in "iufb":
+        return column
+
+    def code_of(value: Any) -> Any:
+        label = as_text(value).strip()
+        return codes.get(label, value if not is_logical or truth(label) is None else truth(label))
+
+    return column.astype(object).map(code_of, na_action="ignore")
+
+
+def as_decimals(values: Floats) -> Floats:
+    """0.08 for 0.079999998, which is all that single precision, or Stata's float, keeps of it."""
+    with np.errstate(all="ignore"):
+        single = values.astype(np.float32)
+        if not len(rows := np.flatnonzero((single == values) & (np.floor(values) != values))):
+            return values
+        values, own = values.copy(), values[rows]
+        places = np.clip(5 - np.floor(np.log10(np.abs(own))), 0, 21)
+        for scale in (10 ** (places + 1), 10**places):  # seven digits, or six if they do
+            rounded = np.rint(own * scale) / scale
+            values[rows] = np.where(rounded.astype(np.float32) == single[rows], rounded, values[rows])
+    return values
 
 
 def to_numbers(text: Text, spelling: Spelling, advice: str = "") -> Floats:

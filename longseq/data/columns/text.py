@@ -1,6 +1,7 @@
 """A column of text, held as its distinct values so that each is examined once."""
 
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -19,6 +20,7 @@ from longseq.base.quoting import quote, quote_rows
 # "None" is not here: it is a category of passengers, of treatment, of almost anything.
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null")
 PADDING = " \t\r\n\x00\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_DECIMAL_MARKS = {None: None, "point": ".", ".": ".", "comma": ",", ",": ","}
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,16 @@ class Spelling:
     points_may_group: bool = False  # whether 1.234 may be a whole number when the mark is unknown
     untyped: bool = False  # the format has no types, so digits held as text say nothing of categories
     missing: tuple[str, ...] = ()  # further codes for a missing value
+
+    @staticmethod
+    def of(decimal: str | None, missing: Iterable[str | float] | str | float | None) -> "Spelling":
+        """From the settings `decimal` and `missing`."""
+        if decimal not in list(_DECIMAL_MARKS):
+            raise InputError(f"data.decimal={decimal} is not known. Use point or comma.")
+        codes = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
+        return Spelling(
+            _DECIMAL_MARKS[decimal], missing=tuple(as_text(own) for own in codes if own is not None)
+        )
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
-"""Giving a column the type that its role needs: float64, datetime64 or category.
+"""Giving a column the type that its role needs: float64, datetime64, timedelta64 or category.
 
 Files and DataFrames both come through here, and a typed column passes through unchanged.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,14 +22,24 @@ from longseq.data.columns.categories import (
     text_categories,
     text_ids,
 )
+from longseq.data.columns.coded_dates import DAYS, coding_of, dates_of, note_on_coding
 from longseq.data.columns.dates import STARTS_WITH_DAY, in_zone, to_dates
-from longseq.data.columns.numbers import ANY_NUMBER, NO_NUMBER, ZERO_PADDED, is_logical, to_numbers
+from longseq.data.columns.durations import CLOCK_TIME, DURATION, TWO_FIELDS, to_durations
+from longseq.data.columns.numbers import (
+    ANY_NUMBER,
+    NO_NUMBER,
+    ZERO_PADDED,
+    as_decimals,
+    is_logical,
+    to_numbers,
+    truth,
+)
 from longseq.data.columns.text import MISSING, Spelling, Text, to_text
 from longseq.data.model import Model, Role
 
+LABELS = "longseq.labels"  # in a frame's attrs: for each labelled column, the code of each label
 _FEW_LEVELS = 20
 _WITH_UNIT = r"[$€£<>~(]? ?[-+]?\d[\d.,]* ?(?:[-%€)]|[\pL°/]{1,6})?"
-_COMPACT_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 
 
 @dataclass(frozen=True)
@@ -37,18 +49,22 @@ class ColumnTyper:
     model: Model
     spelling: Spelling = field(default_factory=Spelling)
     notes: list[Note] = field(default_factory=list)
+    labels: dict[str, Mapping[str, Any]] = field(default_factory=dict)  # for yes and no, which become 1 and 0
 
     def typed(self, column: pd.Series, role: Role) -> pd.Series:
-        column = _in_plain_dtype(column)
+        column, role = _in_plain_dtype(column), Role.COVARIATE if role is Role.CONSTANT else role
+        if role is Role.COMPARED and column.dtype.kind in "fbmM":
+            role = Role.COVARIATE
         if column.dtype.kind == "M" and role in (Role.TIME, Role.COVARIATE):
             return in_zone(column, self.model.time_zone)
         if column.dtype.kind == "m" and role is not Role.SUBJECT:
-            self._note("duration_in_days", f"{quote(column.name)} is a duration. Its unit is the day.")
-            column = _like(column, column.to_numpy() / np.timedelta64(1, "D"))
+            return self._duration(column, role)
         if column.dtype.kind in "iufb":
+            if column.dtype.kind == "b" and role is Role.COVARIATE:
+                self.labels[str(column.name)] = {"FALSE": 0, "TRUE": 1}
             return self._from_numbers(column, role)
         is_declared = isinstance(column.dtype, pd.CategoricalDtype)
-        if is_declared and role in (Role.CATEGORY, Role.COVARIATE):
+        if is_declared and role in (Role.CATEGORY, Role.COMPARED, Role.COVARIATE):
             if levels_of(column).dtype.kind in "iufb":
                 return self._number_levels(column)
             return _like(column, text_categories(to_text(column, ("", *self.spelling.missing))))
@@ -56,16 +72,24 @@ class ColumnTyper:
         source = column.cat.remove_unused_categories() if is_declared and role is not Role.SUBJECT else column
         return self._from_text(to_text(source, missing + self.spelling.missing), role)
 
+    def _duration(self, column: pd.Series, role: Role, remark: str = "") -> pd.Series:
+        self._note("duration_in_days", f"{quote(column.name)} is a duration. Its unit is the day.{remark}")
+        if role is Role.COVARIATE:
+            return column
+        days = _like(column, column.to_numpy() / np.timedelta64(1, "D"))
+        return _like(column, number_categories(days)) if role is Role.CATEGORY else days
+
     def _number_levels(self, column: pd.Series) -> pd.Series:
         """Declared levels keep their order, and are written and found missing as other numbers are."""
         levels = self._from_numbers(pd.Series(levels_of(column), name=column.name), Role.CATEGORY)
-        ordered = levels.cat.reorder_categories(levels.dropna().tolist())
+        ordered = levels.cat.reorder_categories(levels.dropna().unique().tolist(), ordered=column.cat.ordered)
         return _like(column, ordered.array.take(codes_of(column), allow_fill=True))
 
     def _from_numbers(self, column: pd.Series, role: Role) -> pd.Series:
         if self.spelling.missing:
             codes = pd.to_numeric(pd.Series(self.spelling.missing), errors="coerce").dropna()
-            column = column.mask(column.isin(codes))
+            stored = _like(column, as_decimals(column.to_numpy(np.float64, na_value=np.nan)))
+            column = column.mask(stored.isin(codes))
         if role in (Role.SUBJECT, Role.CATEGORY):
             return _like(column, number_categories(column, as_ids=role is Role.SUBJECT))
         if role is Role.TIME and (dates := self._compact_dates(column)) is not None:
@@ -75,30 +99,35 @@ class ColumnTyper:
         return _like(column, column.to_numpy(np.float64, na_value=np.nan))
 
     def _compact_dates(self, column: pd.Series) -> pd.Series | None:
-        """Dates such as 20240131, which as numbers would put 70 days between January and February."""
+        """Such as 20240131. Months and weeks stay as written, since a formula may want their digits."""
         if self.model.time_format is not None and "%m%d" in self.model.time_format.replace("%d%m", "%m%d"):
             return to_dates(to_text(column, MISSING), self.model.time_format, self.model.time_zone)
-        first = column.iloc[:100].to_numpy(np.float64, na_value=np.nan)
-        if (first < 19000101).any() or (first > 20991231).any() or column.isna().all():
+        numbers = _like(column, column.to_numpy(np.float64, na_value=np.nan))
+        if coding_of(numbers, None, is_time=True) != DAYS:
             return None
-        text = to_text(column, MISSING)
-        if not text.matches(_COMPACT_DATE).all():
-            return None
-        self._note("numbers_as_dates", f"{text.name} was read as dates written year, month, day.")
-        return to_dates(text, "%Y%m%d", self.model.time_zone)
+        self.notes.append(note_on_coding(str(column.name), DAYS))
+        return dates_of(numbers, DAYS, self.model.time_zone)
 
     def _from_text(self, text: Text, role: Role) -> pd.Series:
         if role is Role.SUBJECT:
             return _like(text.column, text_ids(text))
         if role is Role.COVARIATE:
             return self._covariate(text)
-        if role is Role.CATEGORY:
+        filled = text.without(text.matches(NO_NUMBER))
+        if role is Role.COMPARED and is_logical(filled):
+            return self._covariate(text)
+        if role in (Role.CATEGORY, Role.COMPARED):
             return self._category(text)
-        if role is Role.TIME:
-            text = text.without(text.matches(NO_NUMBER))
-            if 2 * text.matches(ANY_NUMBER).sum() < len(text.values):
-                return to_dates(text, self.model.time_format, self.model.time_zone)
-        return self._from_numbers(_like(text.column, to_numbers(text, self.spelling)), role)
+        # As a time, 08:30 is a clock's, which starts again each day.
+        if _mostly(filled, DURATION) and not (role is Role.TIME and filled.matches(CLOCK_TIME).all()):
+            return self._from_durations(filled, role)
+        if role is Role.TIME and 2 * filled.matches(ANY_NUMBER).sum() < len(filled.values):
+            return to_dates(filled, self.model.time_format, self.model.time_zone)
+        return self._from_numbers(_like(text.column, to_numbers(filled, self.spelling)), role)
+
+    def _from_durations(self, text: Text, role: Role) -> pd.Series:
+        remark = " Its two fields were taken as hours and minutes." if text.matches(TWO_FIELDS).any() else ""
+        return self._duration(to_durations(text), role, remark)
 
     def _category(self, text: Text) -> pd.Series:
         if not text.matches(ANY_NUMBER).all() or text.matches(rf"{ZERO_PADDED}|\d{{16,}}").any():
@@ -113,10 +142,17 @@ class ColumnTyper:
     def _covariate(self, text: Text) -> pd.Series:
         filled = text.without(text.matches(NO_NUMBER))
         distinct = len(filled.values)
-        if 2 * filled.matches(STARTS_WITH_DAY).sum() > distinct:
+        if _mostly(filled, STARTS_WITH_DAY):
             with suppress(InputError):  # the format describes the time column, and perhaps not this one
                 return to_dates(filled, None, self.model.time_zone)
             return to_dates(filled, self.model.time_format, self.model.time_zone)
+        if _mostly(filled, DURATION):
+            if distinct > _FEW_LEVELS or not filled.matches(CLOCK_TIME).all():
+                return self._from_durations(filled, Role.COVARIATE)
+            slope = f"For a slope per day, write as.numeric({text.column.name})."
+            self._note(
+                "times_as_categories", f"{text.name} holds a few clock times, taken as categories. {slope}"
+            )
         as_category = f" If it holds categories, write C({text.column.name}) in the formula."
         is_deliberate = not self.spelling.untyped and distinct <= _FEW_LEVELS
         if is_deliberate and distinct and text.matches(r"\d+").all():
@@ -126,6 +162,9 @@ class ColumnTyper:
                 "For a slope, store it as numbers.",
             )
             return self._category(text)
+        if is_logical(filled):
+            words = {word: truth(word) for word in filled.values.to_pylist() if truth(word) is not None}
+            self.labels[str(text.column.name)] = words
         if is_logical(filled) or _mostly_numbers(filled):
             numbers = _like(text.column, to_numbers(filled, self.spelling, as_category))
             if filled.matches(ZERO_PADDED).any() or (is_deliberate and filled.matches(ANY_NUMBER).any()):
@@ -141,6 +180,10 @@ class ColumnTyper:
 
     def _note(self, code: str, message: str) -> None:
         self.notes.append(Note(code, message))
+
+
+def _mostly(text: Text, pattern: str) -> bool:
+    return bool(2 * text.matches(pattern).sum() > len(text.values))
 
 
 def _mostly_numbers(text: Text) -> bool:
@@ -160,8 +203,13 @@ def _in_plain_dtype(column: pd.Series) -> pd.Series:
         return _like(column, pa.array(column.array).to_pandas(date_as_object=False).array)
     if isinstance(column.dtype, pd.PeriodDtype):
         return _like(column, pd.PeriodIndex(column).to_timestamp().array)
-    if column.dtype == object and pd.api.types.infer_dtype(column) in ("integer", "floating", "boolean"):
+    held = pd.api.types.infer_dtype(column) if column.dtype == object else None
+    if held in ("integer", "floating", "boolean"):
         return _like(column, pd.array(column.tolist()))
+    if held == "timedelta":
+        return pd.to_timedelta(column)
+    if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+        return column.astype(column.dtype.newbyteorder())
     return column
 
 

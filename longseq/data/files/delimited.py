@@ -62,7 +62,9 @@ def _plainly_numeric(
     """The columns that can be read straight into floats, and so never held as text."""
     if spelling.decimal == "," or (spelling.decimal is None and spelling.points_may_group):
         return set()
-    as_text = {positions[name] for name in positions if roles[name] in (Role.SUBJECT, Role.CATEGORY)}
+    as_text = {
+        positions[name] for name in positions if roles[name] in (Role.SUBJECT, Role.CATEGORY, Role.COMPARED)
+    }
     return {
         position
         for position in set(positions.values()) - as_text

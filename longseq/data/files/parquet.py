@@ -1,10 +1,10 @@
 """Parquet files."""
 
 import pandas as pd
-import pyarrow as pa
 from pyarrow import parquet
 
 from longseq.data.columns.names import locate
+from longseq.data.columns.tables import from_arrow
 from longseq.data.columns.text import Spelling
 from longseq.data.files.request import Contents, Request, numbered
 from longseq.data.limits import check_bytes, check_rows
@@ -20,11 +20,8 @@ def read_parquet(request: Request) -> Contents:
         check_bytes(
             sum(part.total_uncompressed_size for part in parts if part.path_in_schema in stored.values())
         )
-        columns = {name: _series(file.read([column]).column(0)) for name, column in stored.items()}
+        columns = {
+            name: from_arrow(file.read([column]).column(0), file.schema_arrow.field(column))
+            for name, column in stored.items()
+        }
     return Contents(numbered(pd.DataFrame(columns, copy=False)), header, Spelling(request.decimal))
-
-
-def _series(values: pa.ChunkedArray) -> pd.Series:
-    # Whole numbers with gaps would become floats, in which long ids merge.
-    keep_whole = pd.ArrowDtype if pa.types.is_integer(values.type) else None
-    return pd.Series(values.to_pandas(date_as_object=False, types_mapper=keep_whole), copy=False)

@@ -15,22 +15,26 @@ from longseq.data.columns.types import ColumnTyper
 from longseq.data.files.compression import COMPRESSED_SUFFIXES
 from longseq.data.files.delimited import read_delimited
 from longseq.data.files.excel import read_excel
-from longseq.data.files.labelled import read_rds, read_readstat
 from longseq.data.files.parquet import read_parquet
+from longseq.data.files.r_objects import read_r
+from longseq.data.files.readstat import read_readstat
 from longseq.data.files.request import Contents, Request
 from longseq.data.model import Model
 
 Reader = Callable[[Request], Contents]
 
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _READERS: dict[str, Reader] = {
     **dict.fromkeys((".parquet", ".pq"), read_parquet),
-    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_excel),
+    **dict.fromkeys(_WORKBOOKS, read_excel),
     **dict.fromkeys((".sav", ".zsav"), partial(read_readstat, kind="sav")),
     ".dta": partial(read_readstat, kind="dta"),
     ".sas7bdat": partial(read_readstat, kind="sas7bdat"),
     ".xpt": partial(read_readstat, kind="xport"),
-    ".rds": read_rds,
+    ".rds": partial(read_r, is_workspace=False),
+    **dict.fromkeys((".rdata", ".rda"), partial(read_r, is_workspace=True)),
 }
+_WITH_SEVERAL_TABLES = (*_WORKBOOKS, ".xpt", ".rdata", ".rda")
 
 
 def read_file(request: Request, model: Model) -> Contents:
@@ -44,6 +48,10 @@ def read_file(request: Request, model: Model) -> Contents:
             raise
         except Exception as error:  # each library has its own errors for a damaged file
             cause = str(error).partition("\n")[0][:200].rstrip(".") or type(error).__name__
+            if isinstance(error, UnicodeError) or "requested encoding" in cause:
+                raise InputError(
+                    "Its text cannot be decoded. Name its encoding, as in data.encoding=latin-1."
+                ) from error
             raise InputError(
                 f"It cannot be read ({cause}). Check that it is whole and of the kind that its name says."
             ) from error
@@ -52,7 +60,10 @@ def read_file(request: Request, model: Model) -> Contents:
             name: typer.typed(contents.frame[name], request.roles[name]) for name in contents.frame.columns
         }
     contents = replace(
-        contents, frame=pd.DataFrame(columns, copy=False), notes=(*contents.notes, *typer.notes)
+        contents,
+        frame=pd.DataFrame(columns, copy=False),
+        notes=(*contents.notes, *typer.notes),
+        labels={**contents.labels, **typer.labels},
     )
     pa.default_memory_pool().release_unused()  # else Arrow keeps the raw text's memory through the fit
     return contents
@@ -85,11 +96,9 @@ def _check_exists(path: Path) -> None:
 
 def _reader_for(request: Request) -> Reader:
     suffix, inner = request.path.suffix.lower(), Path(request.path.stem).suffix.lower()
-    if suffix in (".rdata", ".rda"):
-        raise InputError("It is an R workspace. Save the one data frame with saveRDS(data, 'data.rds').")
     if suffix in COMPRESSED_SUFFIXES and inner in _READERS:
         raise InputError("Only text files are read compressed. Unpack it first.")
     reader = _READERS.get(suffix, read_delimited)
-    if request.sheet is not None and reader is not read_excel:
+    if request.sheet is not None and suffix not in _WITH_SEVERAL_TABLES:
         raise InputError("It is not a workbook, and has no sheets. Remove data.sheet.")
     return reader

@@ -22,7 +22,7 @@ _MARKS = (
 _NAME_ENCODING = "Save it as UTF-8, or name its encoding, as in data.encoding=cp1250."
 _NOT_TEXT = (
     "It is not a table in text. For another format, end the name in .parquet, .xlsx, .dta, .sas7bdat, "
-    ".xpt, .sav or .rds."
+    ".xpt, .sav, .rds or .RData."
 )
 
 
@@ -62,6 +62,16 @@ def survey(path: Path, named_encoding: str | None) -> Survey:
         raise InputError(f"Line {line} is not UTF-8 or cp1252 text. {_NAME_ENCODING}") from error
 
 
+def codec_of(named: object) -> str:
+    """Python's name for the encoding in data.encoding. SAS calls cp1252 wlatin1."""
+    name = {"wlatin1": "cp1252", "wlatin2": "cp1250"}.get(str(named).lower(), str(named))
+    try:
+        "".encode(name)
+    except LookupError as error:
+        raise InputError(f"data.encoding={named} is not known. Use a name such as cp1252.") from error
+    return codecs.lookup(name).name.removesuffix("-sig")
+
+
 def _declared_encoding(path: Path, named: str | None) -> str | None:
     with open_bytes(path) as stream:
         start = stream.read(4096)
@@ -69,11 +79,7 @@ def _declared_encoding(path: Path, named: str | None) -> str | None:
         if start.startswith(mark):
             return encoding
     if named is not None:
-        try:
-            "".encode(str(named))
-        except LookupError as error:
-            raise InputError(f"data.encoding={named} is not known. Use a name such as cp1252.") from error
-        return codecs.lookup(str(named)).name.removesuffix("-sig")
+        return codec_of(named)
     for zeros, others, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
         if start[zeros::2].count(0) > len(start) / 4 > 10 * start[others::2].count(0):
             return encoding

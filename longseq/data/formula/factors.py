@@ -1,7 +1,6 @@
-"""Evaluating and checking the factors of a formula: the pieces, such as `log(x)`, that terms multiply."""
+"""Coding and checking the factors of a formula: the pieces, such as `log(x)`, that terms multiply."""
 
 import inspect
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,137 +12,123 @@ from formulaic.transforms import C
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.cast import as_columns
 from formulaic.utils.sentinels import UNSET
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_all, quote_rows
-from longseq.data.columns.categories import number_categories, with_levels, without_unused
+from longseq.data.columns.categories import levels_of, levels_used, with_levels, without_unused
 from longseq.data.columns.text import as_text
-from longseq.data.formula.functions import ADVICE, FUNCTIONS, Categorised
-from longseq.data.formula.parsing import Formula
-
-_OF_WHOLE_COLUMN = re.compile(
-    r"\b(?:nan)?(mean|average|median|std|var|min|max|sum|quantile|percentile|rank|cumsum|shift|diff|len)\("
-)
+from longseq.data.expressions.categorical import Categorised, categories_of, unwrapped
+from longseq.data.expressions.dependence import Timeline, evaluate
+from longseq.data.expressions.evaluation import Evaluation
+from longseq.data.expressions.scope import Scope, is_text
+from longseq.data.expressions.syntax import Expression
 
 
 @dataclass(frozen=True)
 class Factor:
     """A factor with what it learnt from the fitted rows: knots and means, or levels and contrasts."""
 
-    formula: Formula
-    code: str
-    state: dict[str, Any] = field(default_factory=dict)
+    expression: Expression
+    state: dict[str, Any]
+    is_rowwise: bool
     levels: tuple[Any, ...] = ()
+    shown: Mapping[Any, str] = field(default_factory=dict)  # levels that read better by another name
     contrasts: Any = None
     fields: tuple[Any, ...] = ()  # the keys of its columns, if it is a spline or the like
 
     @property
     def name(self) -> str:
-        return self.formula.spell(self.code)
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return self.formula.variables_in(self.code)
+        return self.expression.name
 
 
-def fit_factor(formula: Formula, code: str, data: Mapping[str, pd.Series]) -> tuple[Factor, Any]:
+def fit_factor(
+    expression: Expression, data: Mapping[str, pd.Series], scope: Scope, timeline: Timeline
+) -> tuple[Factor, Any]:
     """The factor, and its values in the form that formulaic codes."""
-    factor = Factor(formula, code)
-    values = _evaluate(factor, data)
+    if not expression.variables:
+        raise InputError(f"The term {expression.name} uses no column. Remove it from the formula.")
+    evaluated = evaluate(expression, data, scope, timeline)
+    factor = Factor(expression, evaluated.state, evaluated.is_rowwise)
+    values = _encoded(evaluated.value, expression, data, evaluated.scope)
     if not isinstance(values, Categorised):
         return replace(factor, fields=tuple(values) if isinstance(values, dict) else ()), values
+    if values.is_listed and len(unused := levels_of(values.values)[~levels_used(values.values)]):
+        raise InputError(f"No rows have {quote_all(unused)}. Remove that from {factor.name}.")
     column = without_unused(values.values)
-    if values.levels is not None:
-        column = with_levels(column, tuple(values.levels), "the levels that the formula lists")
-        if len(unused := column.cat.categories.difference(without_unused(column).cat.categories)):
-            raise InputError(f"No rows have {quote_all(unused)}. Remove that from {factor.name}.")
-    levels = tuple(column.cat.categories.tolist())
+    levels = tuple(levels_of(column).tolist())
     if len(levels) < 2:
         raise InputError(
             f"{factor.name} is {quote(levels[0])} in every row used, so there is nothing to compare. "
             "Remove it from the formula."
         )
-    factor = replace(factor, levels=levels, contrasts=_contrasts(values.contrasts, levels, factor.name))
+    shown = {level: name for name, level in values.aliases.items() if not isinstance(level, str)}
+    factor = replace(factor, levels=levels, shown=shown, contrasts=_contrasts(values, levels, factor.name))
     return factor, C(column.reset_index(drop=True), factor.contrasts)
 
 
-def apply_factor(factor: Factor, data: Mapping[str, pd.Series]) -> Any:
+def apply_factor(factor: Factor, data: Mapping[str, pd.Series], scope: Scope) -> Any:
     """The factor's values for new rows."""
-    if summary := _OF_WHOLE_COLUMN.search(factor.code):
+    if not factor.is_rowwise:
         raise InputError(
-            f"{factor.name} cannot be computed for new rows, since their {summary[1]}() is not that of the "
-            "fitted rows. Use center() or scale(), or write the number in the formula."
+            f"{factor.name} cannot be computed for new rows, since it depends on the other rows that were fitted. "
+            "Make it a column in the data, and give that column for the new rows too."
         )
-    values = _evaluate(factor, data)
+    evaluation = Evaluation(factor.expression, data, scope, dict(factor.state))
+    values = _encoded(evaluation.run(), factor.expression, data, evaluation.scope)
     if not factor.levels:
         return values
     column = with_levels(values.values, factor.levels, "the fitted categories")
     return C(column.reset_index(drop=True), factor.contrasts)
 
 
-def _evaluate(factor: Factor, data: Mapping[str, pd.Series]) -> Any:
-    inputs = {key: data[name] for key, name in factor.formula.placeholders_in(factor.code).items()}
-    if not inputs:
-        raise InputError(f"The term {factor.name} uses no column. Remove it from the formula.")
-    first = next(iter(inputs.values()))
-    try:
-        with np.errstate(all="ignore"):
-            values = stateful_eval(factor.code, FUNCTIONS | inputs, {}, factor.state, None)
-            return _checked(values, factor.name, first)
-    except InputError:
-        raise
-    except NameError as error:
-        advice = ADVICE.get(error.name or "", "Use log, sqrt, I, C, bs, cr, poly, or NumPy's as np.name.")
-        raise InputError(f"The function {error.name}() in {factor.name} is not known. {advice}") from error
-    except Exception as error:  # a formula is Python code, and can fail in any way
-        text = [column.name for column in inputs.values() if isinstance(column.dtype, pd.CategoricalDtype)]
-        hint = f" Note that {quote(text[0])} holds categories, not numbers." if text else ""
-        cause = factor.formula.spell(str(error)).rstrip(".")
-        raise InputError(f"Cannot compute {factor.name}: {cause}.{hint}") from error
+def _encoded(value: Any, expression: Expression, data: Mapping[str, pd.Series], scope: Scope) -> Any:
+    """Finite numbers, or a `Categorised`. Only here does a value lose its type."""
+    sources = [data[name] for name in expression.variables]
+    if isinstance(value, FactorValues) and not isinstance(value, dict) and np.ndim(value) == 2:
+        value = as_columns(value)
+    if isinstance(value, dict):
+        _check_defined(np.isfinite(sum(value.values())), expression, sources)
+        return value
+    column = unwrapped(value)
+    if not isinstance(column, pd.Series) or len(column) != len(sources[0]):
+        raise InputError(f"{expression.name} must give one value for each row. Change the term.")
+    if isinstance(value, Categorised) or is_text(column):
+        _check_defined(column.notna().to_numpy(), expression, sources)
+        made = categories_of(value, scope)
+        return replace(
+            made, values=made.values.set_axis(sources[0].index).rename(str(column.name or expression.name))
+        )
+    numbers = scope.numbers(column).to_numpy(np.float64, na_value=np.nan)
+    _check_defined(np.isfinite(numbers), expression, sources)
+    return numbers
 
 
-def _checked(values: Any, name: str, source: pd.Series) -> Any:
-    """Finite numbers, or a `Categorised` that holds a categorical Series."""
-    if isinstance(values, FactorValues) and not isinstance(values, dict) and np.ndim(values) == 2:
-        values = as_columns(values)
-    if isinstance(values, dict):
-        _check_defined(np.isfinite(sum(values.values())), name, source)
-        return values
-    request = values if isinstance(values, Categorised) else None
-    values = request.values if request else values
-    values = getattr(values, "__wrapped__", values)
-    if np.shape(values) != source.shape:
-        raise ValueError("it must give one value for each row")
-    array = values.array if isinstance(values, pd.Series) else values
-    column = pd.Series(array, index=source.index, name=source.name if values is source else name, copy=False)
-    is_number = column.dtype.kind in "iufb"
-    _check_defined(np.isfinite(column.to_numpy()) if is_number else column.notna().to_numpy(), name, source)
-    if is_number and request is None:
-        return column.to_numpy(np.float64)
-    categories = number_categories(column) if is_number else column.astype("category").array
-    column = pd.Series(categories, index=column.index, name=column.name)
-    return replace(request, values=column) if request else Categorised(column)
-
-
-def _check_defined(defined: np.ndarray, name: str, source: pd.Series) -> None:
+def _check_defined(defined: np.ndarray, expression: Expression, sources: list[pd.Series]) -> None:
     if not defined.all():
+        where = " and ".join(f"{quote(own.name)} is {quote_rows(own, ~defined)}" for own in sources[:2])
         raise InputError(
-            f"{name} is infinite or undefined where {quote(source.name)} is {quote_rows(source, ~defined)}. "
-            "Change the term, or remove those rows."
+            f"{expression.name} is infinite or undefined where {where}. Change the term, or remove those rows."
         )
 
 
-def _contrasts(asked: Any, levels: tuple[Any, ...], name: str) -> Any:
+def _contrasts(values: Categorised, levels: tuple[Any, ...], name: str) -> Any:
+    asked = values.contrasts if values.reference is None else TreatmentContrasts(base=values.reference)
     contrasts = TreatmentContrasts() if asked is None else asked() if inspect.isclass(asked) else asked
     if not isinstance(contrasts, Contrasts):
-        return CustomContrasts(contrasts)
+        try:
+            return CustomContrasts(contrasts)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The contrasts of {name} are not known. Use contr.sum, contr.helmert, contr.diff or contr.poly."
+            ) from error
     if not isinstance(contrasts, TreatmentContrasts) or contrasts.base is UNSET:
         return contrasts
     by_text = {as_text(level): level for level in levels}
-    if as_text(contrasts.base) not in by_text:
+    base = as_text(contrasts.base)
+    base = base if base in by_text else as_text(values.aliases.get(base, base))
+    if base not in by_text:
         raise InputError(
             f"The reference level {quote(contrasts.base)} of {name} is not in the rows used. "
             f"Choose one of {quote_all(levels, most=20)}."
         )
-    return TreatmentContrasts(base=by_text[as_text(contrasts.base)])
+    return TreatmentContrasts(base=by_text[base])

@@ -1,8 +1,7 @@
 """The design of any formula, through formulaic, and readable names for its columns."""
 
 import ast
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -18,13 +17,21 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import InputError
+from longseq.data.expressions.bases import SPLINES
+from longseq.data.expressions.dependence import Timeline
+from longseq.data.expressions.scope import Scope
+from longseq.data.expressions.syntax import called
+from longseq.data.formula.column import INTERCEPT, Column
 from longseq.data.formula.factors import Factor, apply_factor, fit_factor
-from longseq.data.formula.functions import SPLINES
-from longseq.data.formula.parsing import INTERCEPT, Column, Formula
+from longseq.data.formula.parsing import Formula
 from longseq.data.limits import check_design
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
-_PREFIXES = {"C": "", "factor": "", "relevel": "", "I": "", "poly": "polynomial of "}
+_PREFIXES = {
+    **dict.fromkeys(("C", "factor", "relevel", "ordered", "cut", "I"), ""),
+    **dict.fromkeys(SPLINES, "spline of "),
+    "poly": "polynomial of ",
+}
 
 
 @dataclass(frozen=True)
@@ -34,21 +41,20 @@ class Terms:
     spec: Any
     factors: tuple[Factor, ...]
 
-    def design(self, data: Mapping[str, pd.Series], rows: int) -> tuple[Floats, ...]:
-        values = {factor.name: apply_factor(factor, data) for factor in self.factors}
+    def design(self, data: Mapping[str, pd.Series], rows: int, scope: Scope) -> tuple[Floats, ...]:
+        values = {factor.name: apply_factor(factor, data, scope) for factor in self.factors}
         return _arrays(_materialise(self.spec, values, rows))
 
 
 def fit_terms(
-    formula: Formula, data: Mapping[str, pd.Series], rows: int, dates: Collection[str]
+    formula: Formula, data: Mapping[str, pd.Series], scope: Scope, timeline: Timeline
 ) -> tuple[Terms, tuple[Floats, ...], tuple[Column, ...]]:
     """Evaluate the factors first, so that they and the design's size are checked before it is built."""
-    terms = _parse(formula)
-    codes = dict.fromkeys(symbol.expr for term in terms for symbol in term.factors if symbol.expr != "1")
+    terms, rows = _parse(formula), len(timeline.subject)
     factors, values = {}, {}
-    for code in codes:
-        factor, values[formula.spell(code)] = fit_factor(formula, code, data)
-        factors[factor.name] = factor
+    for symbol in dict.fromkeys(own.expr for term in terms for own in term.factors if own.expr != "1"):
+        expression = formula.factors[int(symbol[1:])]
+        factors[expression.name], values[expression.name] = fit_factor(expression, data, scope, timeline)
     named = [Term([_lookup(symbol, formula) for symbol in term.factors]) for term in terms]
     widths = {
         ":".join(names): prod(_width(factors[name]) for name in names if name in factors)
@@ -59,30 +65,35 @@ def fit_terms(
     try:
         matrix = _materialise(spec, values, rows)
     except (FormulaicError, ValueError) as error:
-        raise InputError(f"Cannot code the formula's terms: {error} Check their contrasts.") from error
+        raise InputError(
+            "The formula's contrasts do not fit their factors. Give a row of weights for each level."
+        ) from error
     fitted = matrix.model_spec
-    columns = tuple(column for part in fitted.structure for column in describe(part, factors, dates))
+    columns = tuple(column for part in fitted.structure for column in describe(part, factors, scope))
     return Terms(fitted, tuple(factors.values())), _arrays(matrix), columns
 
 
 def _parse(formula: Formula) -> list[Any]:
     try:
-        terms = formulaic.Formula(formula.terms)
-        if not isinstance(terms, formulaic.SimpleFormula):
-            raise SyntaxError("it has more than one ~")
-    except (FormulaicError, SyntaxError) as error:
-        cause = formula.spell(re.split(r"\n| \(<unknown>", str(error))[0]).rstrip(".")
+        terms = list(formulaic.Formula(formula.terms))
+        if any(not own.expr.startswith("f") and term != "1" for term in terms for own in term.factors):
+            raise SyntaxError("a number is in a product")
+    except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
         raise InputError(
-            f"Cannot read the formula's terms `{formula.spell(formula.terms)}`: {cause}. Join terms with +, "
+            f"Cannot read the formula's terms `{formula.spelt_terms}`. Join terms with +, close each bracket, "
             "put arithmetic inside I(...), and put a name that has spaces between back-ticks."
         ) from error
-    if not len(terms):
+    if not terms:
         raise InputError("The formula has no terms. Add one, or write `count ~ 1`.")
-    return list(terms)
+    return terms
 
 
 def _lookup(symbol: Any, formula: Formula) -> Any:
-    return symbol if symbol.expr == "1" else Symbol(formula.spell(symbol.expr), eval_method="lookup")
+    return (
+        symbol
+        if symbol.expr == "1"
+        else Symbol(formula.factors[int(symbol.expr[1:])].name, eval_method="lookup")
+    )
 
 
 def _width(factor: Factor) -> int:
@@ -97,40 +108,41 @@ def _arrays(matrix: Any) -> tuple[Floats, ...]:
     return tuple(np.ascontiguousarray(column.to_numpy(np.float64)) for _, column in matrix.items())
 
 
-_PREFIXES |= dict.fromkeys(SPLINES, "spline of ")
-
-
-def describe(part: Any, factors: Mapping[str, Factor], dates: Collection[str]) -> list[Column]:
+def describe(part: Any, factors: Mapping[str, Factor], scope: Scope) -> list[Column]:
     """The columns of one term, from formulaic's record of how it was coded."""
     own = [factors[factor.expr] for factor in part.term.factors if factor.expr in factors]
     if not own:
         return [INTERCEPT]
     labels = {}
     for scoped in part.scoped_terms:
-        pieces = [_labels(factors[each.factor.expr], each.reduced, dates).items() for each in scoped.factors]
+        pieces = [_labels(factors[each.factor.expr], each.reduced, scope).items() for each in scoped.factors]
         for combination in product(*pieces):
             labels[":".join(name for name, _ in combination)] = _TIMES.join(text for _, text in combination)
     term = ":".join(factor.name for factor in own)
-    term_label = _TIMES.join(_title(factor, dates) for factor in own)
-    variables = tuple(dict.fromkeys(name for factor in own for name in factor.variables))
-    is_spline = any(factor.code.partition("(")[0] in SPLINES for factor in own)
+    term_label = _TIMES.join(_title(factor, scope) for factor in own)
+    variables = tuple(dict.fromkeys(name for factor in own for name in factor.expression.variables))
+    is_spline = any(called(factor.expression.tree) in SPLINES for factor in own)
+    levels = {f"{term}[T.{level}]": str(level) for level in own[0].levels}
     return [
-        Column(name, term, variables, labels.get(name, name), term_label, is_spline) for name in part.columns
+        Column(name, term, variables, labels.get(name, name), term_label, is_spline, levels.get(name))
+        for name in part.columns
     ]
 
 
-def _title(factor: Factor, dates: Collection[str]) -> str:
+def _title(factor: Factor, scope: Scope) -> str:
     """`g` for `C(g, ref='a')`, and `spline of x` for `bs(x, df=5)`."""
-    node, prefix = ast.parse(factor.code, mode="eval").body, ""
+    expression, prefix = factor.expression, ""
+    node = expression.tree
     while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in _PREFIXES:
         prefix, node = prefix + _PREFIXES[ast.unparse(node.func)], node.args[0]
-    title = prefix + factor.formula.spell(ast.unparse(node))
-    return f"{title} (days)" if title in dates else title
+    if (name := expression.column_at(node)) is None:
+        return prefix + expression.spell(node)
+    return prefix + (name if prefix or factor.levels else scope.variables[name].label(name))
 
 
-def _labels(factor: Factor, reduced: bool, dates: Collection[str]) -> dict[str, str]:
+def _labels(factor: Factor, reduced: bool, scope: Scope) -> dict[str, str]:
     """The label of each of a factor's columns, by formulaic's name for it."""
-    title, levels, contrasts = _title(factor, dates), list(factor.levels), factor.contrasts
+    title, levels, contrasts = _title(factor, scope), list(factor.levels), factor.contrasts
     if factor.fields:
         return {
             f"{factor.name}[{field}]": f"{title}, {number} of {len(factor.fields)}"
@@ -140,11 +152,13 @@ def _labels(factor: Factor, reduced: bool, dates: Collection[str]) -> dict[str, 
         return {factor.name: title}
     fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
     pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
-    before, after = "", ""
+    before, after, shown = "", "", factor.shown
     if reduced and isinstance(contrasts, TreatmentContrasts):
-        after = f" vs {next(level for level in levels if level not in fields)}"
+        reference = next(level for level in levels if level not in fields)
+        after = f" vs {shown.get(reference, reference)}"
     elif reduced:
         before = "contrast "
     return {
-        pattern.format(name=factor.name, field=field): f"{title}: {before}{field}{after}" for field in fields
+        pattern.format(name=factor.name, field=field): f"{title}: {before}{shown.get(field, field)}{after}"
+        for field in fields
     }

@@ -20,7 +20,7 @@ from longseq.data.model import DataSource, Model
 from longseq.tracking.saved_config import Config
 from longseq.tracking.tracker import Tracker
 from longseq.workflow.config.options import RESERVED, catalogue
-from longseq.workflow.config.overrides import escaped
+from longseq.workflow.config.overrides import between_commas, escaped
 from longseq.workflow.engines import Engine
 
 CONTRACTS: Mapping[str, type] = {
@@ -126,7 +126,19 @@ def model_of(config: Config) -> Model:
     ):
         if not config["model"][key]:
             raise InputError(f"model.{key} is not set. Add it, as in {example}.")
-    return Model(**{key: None if value is None else str(value) for key, value in config["model"].items()})  # type: ignore[arg-type]
+    keys: dict[str, Any] = {
+        key: None if value is None else str(value) for key, value in config["model"].items()
+    }
+    if isinstance(subject := config["model"]["subject"], list) or "," in keys["subject"]:
+        keys["subject"] = _listed(subject)
+    return Model(**keys)
+
+
+def _listed(value: Any) -> tuple[str, ...]:
+    """A model's keys are kept as text, so a list that was typed is still `[a,b]`."""
+    if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
+        return tuple(name.strip().strip("'\"") for name in between_commas(value[1:-1]) if name.strip())
+    return names_of("model", value)
 
 
 def method_of(config: Config) -> Method:

@@ -86,7 +86,7 @@ class Typed:
             is_sweep = _parsed(text).is_sweep_override()
         except HydraException:
             if text.startswith("[") and text.endswith("]"):
-                return f"[{','.join(quoted(item.strip()) for item in _between_commas(text[1:-1]))}]"
+                return f"[{','.join(quoted(item.strip()) for item in between_commas(text[1:-1]))}]"
             return quoted(text)
         if is_sweep:
             raise InputError(
@@ -98,7 +98,7 @@ class Typed:
         """What it stands for in a sweep."""
         if self.text is None:
             return [str(self)]
-        texts = _between_commas(self.text)  # these keep their spelling, which names the jobs
+        texts = between_commas(self.text)  # these keep their spelling, which names the jobs
         if len(texts) == 1 and not self._is_text:
             with suppress(HydraException):
                 parsed = _parsed(self.text)
@@ -150,7 +150,7 @@ def _parsed(text: str) -> Override:
     return OverridesParser.create().parse_override(f"x={text}")
 
 
-def _between_commas(text: str) -> list[str]:
+def between_commas(text: str) -> list[str]:
     """Those outside brackets and quotes."""
     parts, closers = [""], list[str]()
     for character in text:

@@ -57,7 +57,7 @@ def test_a_sas_format_without_its_catalogue_is_noted(read, name):
     [
         ("C(long_id)", [2**53, 2**53, 2**53 + 1]),
         ("night", [1, 0, 0, 1]),
-        ("wait", [0.5, 1, 1.5, 2.5, 3]),
+        ("wait", [pd.Timedelta(days=days) for days in (0.5, 1, 1.5, 2.5, 3)]),
         ("scaled", [0, 0.5, 1, 2, 2.5]),
     ],
 )

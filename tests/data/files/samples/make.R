@@ -49,3 +49,12 @@ partly$age <- labelled(trips$age, c(Refused = 99))
 partly$riders <- labelled(trips$riders, c(Alone = 1, Others = 2, Others = 3))
 partly$driver <- labelled(c(1, 1, 2, 2, 3, 3), c(Smith = 1, Smith = 2, Jones = 3))
 write_dta(partly, "partly_labelled.dta")
+
+rows <- r[c("driver", "events", "miles", "start")]
+attr(rows$start, "tzone") <- "America/New_York"
+rows$size <- ordered(c("S", "L", "M", "S", "L", "M"), c("S", "M", "L"))
+drivers <- data.frame(driver = c("007", "7", "Zoë"), height = c(160, 170, 180))
+note <- "not a table"
+save(note, drivers, rows, file = "workspace.RData")
+pilot <- rows[1:2, ]
+save(rows, pilot, file = "two_studies.rda")

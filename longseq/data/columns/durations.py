@@ -1,0 +1,51 @@
+"""Lengths of time written as text. They do not wrap at 24 hours."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from longseq.base.notes import InputError
+from longseq.data.columns.text import Text
+
+_PARTS = (
+    r"(?P<sign>-?)(?:(?P<days>\d+)(?: days?,?)? \+?)?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
+    r"(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
+)
+_ISO = r"P(?:\d+D|(?:\d+D)?T(?:\d+H(?:\d+M)?(?:[\d.]+S)?|\d+M(?:[\d.]+S)?|[\d.]+S))"
+DURATION = rf"{_PARTS}|\d+ days?|{_ISO}"
+CLOCK_TIME = r"(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?"
+TWO_FIELDS = r"-?\d+:[0-5]\d"
+SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}  # by R's names
+
+
+def to_durations(text: Text) -> pd.Series:
+    """From `36:15:00`, `36:15`, `1 day, 12:15:00` or `P1DT12H15M`."""
+    is_zero = text.matches("0+")
+    if (stray := ~(text.matches(DURATION) | is_zero)).any():
+        raise InputError(
+            f"{text.name} should hold durations such as 36:15:00, but has {text.quote_rows(stray)}. "
+            "Correct that, or list codes for missing values in data.missing."
+        )
+    is_short = text.matches(TWO_FIELDS)
+    if is_short.any() and text.matches(r".*:.*:.*").any():
+        raise InputError(
+            f"In {text.name}, {text.quote_rows(is_short, most=1)} could be hours and minutes, or minutes and "
+            "seconds. Write every duration as hours:minutes:seconds."
+        )
+    parts = pa.Table.from_struct_array(pc.extract_regex(text.values, f"^{_PARTS}$")).to_pandas().fillna("")
+    days, hours, minutes, seconds = (
+        ("0" + parts[field].astype("str").str.replace(",", ".")).astype("float64").to_numpy()
+        for field in ("days", "hours", "minutes", "seconds")
+    )
+    # Python writes minus one hour as -1 day, 23:00:00: there the sign is the days' alone.
+    clock, is_negative = 3600 * hours + 60 * minutes + seconds, (parts["sign"] == "-").to_numpy()
+    total = np.where(is_negative, -86_400 * days + np.where(days > 0, clock, -clock), 86_400 * days + clock)
+    if (in_words := ~text.matches(_PARTS) & ~is_zero).any():
+        total[in_words] = pd.to_timedelta(text.values.filter(in_words).to_pylist()).total_seconds()
+    return from_seconds(pd.Series(text.by_row(total, np.nan), index=text.column.index, name=text.column.name))
+
+
+def from_seconds(seconds: pd.Series) -> pd.Series:
+    steps = np.rint(seconds.to_numpy(np.float64, na_value=np.nan) * 1e6).astype("timedelta64[us]")
+    return pd.Series(steps, index=seconds.index, name=seconds.name)

@@ -1,0 +1,40 @@
+"""What the fitted rows show of a column, which new rows must share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longseq.data.columns.coded_dates import coding_of, dates_of
+from longseq.data.columns.numbers import truth
+from longseq.data.model import Model
+
+
+@dataclass(frozen=True)
+class Variable:
+    dtype: Any
+    codes: Mapping[str, Any] = field(default_factory=dict)  # by label; the column holds the one or the other
+    coded_as: str | None = None  # its numbers are dates in this format
+    origin: pd.Timestamp | None = None  # for dates, the local midnight that begins the earliest
+    whole_days: bool = False  # none of the dates has a clock time
+
+    @staticmethod
+    def of(column: pd.Series, codes: Mapping[str, Any], model: Model) -> "Variable":
+        dates, coded_as = column, None
+        if column.dtype == np.float64 and not codes:
+            coded_as = coding_of(column, model.time_format, is_time=column.name == model.time)
+            dates = column if coded_as is None else dates_of(column, coded_as, None)
+        if dates.dtype.kind != "M":
+            return Variable(column.dtype, codes)
+        clock = dates.dt.tz_localize(None).dropna().to_numpy()
+        days = clock.astype("datetime64[D]")
+        return Variable(column.dtype, codes, coded_as, pd.Timestamp(days.min()), bool((days == clock).all()))
+
+    def label(self, name: str) -> str:
+        return f"{name} (days)" if self.origin is not None or self.dtype.kind == "m" else name
+
+    @property
+    def is_logical(self) -> bool:
+        return bool(self.codes) and all(truth(label) == code for label, code in self.codes.items())

@@ -1,0 +1,181 @@
+"""Splines, polynomials and scaling: formulaic's, with R's arguments and made safe against silent mistakes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from longseq.base.arrays import Floats
+from longseq.base.quoting import quote_all
+from longseq.data.expressions.operators import as_date
+from longseq.data.expressions.scope import Scope, UnfitError, describe, is_date
+from longseq.data.limits import check_design
+
+CUBIC = 3
+_EXTRAPOLATIONS = ("raise", "clip", "na", "zero", "extend")
+
+
+def _transform(name: str) -> Any:
+    from formulaic.transforms import TRANSFORMS  # formulaic takes a second to import
+
+    return TRANSFORMS[name]
+
+
+def _spline(kind: str) -> Callable[..., Any]:
+    """A spline that refuses to extrapolate unless told how."""
+
+    def spline(
+        x: Any,
+        df: float | None = None,
+        knots: Any = None,
+        degree: int = CUBIC,
+        *,
+        intercept: bool = False,
+        Boundary_knots: Any = None,  # noqa: N803
+        lower_bound: Any = None,
+        upper_bound: Any = None,
+        extrapolation: str | None = None,
+        include_intercept: bool = False,
+        constraints: Any = "center",  # uncentred, the columns of a cubic regression spline add up to the intercept
+        scope: Scope,
+        state: dict[str, Any],
+    ) -> Any:
+        values, intercept = np.asarray(scope.numbers(x), dtype=np.float64), intercept or include_intercept
+        check_design(len(values), int(df or 0), "a spline")
+        if not np.isfinite(values).all():
+            return values  # reported with its rows, as for any other term
+        if extrapolation not in (None, *_EXTRAPOLATIONS) or (kind != "bs" and degree != CUBIC):
+            raise UnfitError(
+                f"only bs() has a degree, and extrapolation is one of {quote_all(_EXTRAPOLATIONS)}"
+            )
+        if "options" in state:
+            values = values if extrapolation or state["is_wider"] else _within(values, *state["bounds"])
+        else:
+            ends = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
+            low, high = (
+                float(own if given is None else _positions(scope, given, x)[0])
+                for given, own in zip(ends, (values.min(), values.max()), strict=True)
+            )
+            state["bounds"], state["is_wider"] = (low, high), values.min() < low or values.max() > high
+            inner = None if knots is None else _positions(scope, knots, x)
+            # R places knots among the values inside its bounds; formulaic does so only if it sets the others aside.
+            is_inside = Boundary_knots is not None or (kind == "bs" and extrapolation not in (None, "extend"))
+            among = values[(values >= low) & (values <= high)] if is_inside else values
+            state["options"] = _knots(kind, among, df, inner, degree, intercept, (low, high), scope)
+        options, (low, high) = dict(state["options"]), state["bounds"]
+        if kind == "ns" and (len(set(options["knots"])) < len(options["knots"]) or not len(options["knots"])):
+            return _natural_by_b_splines(values, options["knots"], (low, high), intercept, state)
+        options |= {"lower_bound": low, "upper_bound": high, "extrapolation": extrapolation or "extend"}
+        if kind == "bs":
+            options |= {"degree": int(degree), "include_intercept": intercept}
+        else:
+            options["constraints"] = None if intercept else constraints
+        return _transform("cr" if kind == "ns" else kind)(
+            values, _state=state.setdefault("own", {}), **options
+        )
+
+    return spline
+
+
+def _positions(scope: Scope, given: Any, x: Any) -> Floats:
+    listed = list(given) if np.ndim(given) else [given]
+    dates = [as_date(scope, own, x) if is_date(x) else None for own in listed]
+    listed = [own if date is None else date for own, date in zip(listed, dates, strict=True)]
+    return np.sort(np.asarray(scope.numbers(listed), dtype=np.float64))
+
+
+def _knots(
+    kind: str,
+    x: Floats,
+    df: float | None,
+    knots: Floats | None,
+    degree: int,
+    intercept: bool,
+    bounds: tuple[float, float],
+    scope: Scope,
+) -> dict[str, Any]:
+    """formulaic's `df` or `knots`."""
+    low, high = bounds
+    least = int(intercept) + (int(degree) if kind == "bs" else 1 if kind == "ns" else 2)
+    if low >= high:
+        raise UnfitError("a spline needs values that differ, between a lower and a higher bound")
+    if knots is not None:
+        if df is not None or ((knots < low) | (knots > high)).any():
+            raise UnfitError(f"give either df, or knots that lie between {low:.6g} and {high:.6g}")
+    elif (df is None and kind not in ("bs", "ns")) or (df is not None and (df < least or df % 1)):
+        raise UnfitError(f"df must be a whole number, {least} or more")
+    elif kind not in ("bs", "ns"):
+        if df is not None and len(np.unique(x)) <= df:
+            raise UnfitError("df must be less than the number of distinct values")
+        return {"df": int(df or 0)}
+    else:
+        knots = np.quantile(x, np.linspace(0, 1, int(df or least) - least + 2)[1:-1])
+    distinct, repeats = np.unique(knots[(knots > low) & (knots < high)], return_counts=True)
+    kept = np.repeat(distinct, np.minimum(repeats, degree + 1 if kind in ("bs", "ns") else 1))
+    if len(kept) < len(knots):
+        scope.note(
+            "knots_tied",
+            f"A spline's knots ({quote_all(knots)}) fall on each other or on an end of its range, where they add "
+            f"nothing, so it has {len(kept) + least} columns and not {len(knots) + least}. For more, give knots.",
+        )
+    return {"knots": kept}
+
+
+def _within(x: Floats, lower: float, upper: float) -> Floats:
+    rounding = 1e-9 * (upper - lower)
+    if (outside := (x < lower - rounding) | (x > upper + rounding)).any():
+        raise UnfitError(
+            f"{x[outside][0]:.10g} is outside the range of the fitted spline, {lower:.10g} to {upper:.10g}; "
+            "stay within that range"
+        )
+    return x.clip(lower, upper)
+
+
+def _natural_by_b_splines(
+    x: Floats, knots: Floats, bounds: tuple[float, float], intercept: bool, state: dict[str, Any]
+) -> dict[int, Floats]:
+    """For what formulaic cannot do: repeated knots, or none. The second derivative is 0 at each bound."""
+    from scipy.interpolate import BSpline
+    from scipy.linalg import null_space
+
+    padded = np.concatenate(([bounds[0]] * (CUBIC + 1), knots, [bounds[1]] * (CUBIC + 1)))
+    splines, nearest = BSpline(padded, np.eye(len(padded) - CUBIC - 1), CUBIC), x.clip(*bounds)
+    basis = (splines(nearest) + (x - nearest)[:, None] * splines(nearest, nu=1))[:, 0 if intercept else 1 :]
+    basis = basis @ null_space(splines(np.array(bounds), nu=2)[:, 0 if intercept else 1 :])
+    basis *= state.setdefault("signs", np.where(basis[x.argmax()] < 0, -1, 1))  # so that a line rises
+    return dict(
+        enumerate((basis - state.setdefault("means", 0 if intercept else basis.mean(axis=0))).T, start=1)
+    )
+
+
+def poly(x: Any, degree: Any = 1, raw: bool = False, *, scope: Scope, state: dict[str, Any]) -> Any:
+    if np.ndim(degree) or degree < 1 or degree % 1:
+        raise UnfitError(
+            f"the degree, {describe(degree)}, must be a whole number. Give each column its own poly()"
+        )
+    values, degree = np.asarray(scope.numbers(x), dtype=np.float64), int(degree)
+    check_design(len(values), degree, "a polynomial")
+    if not state and not raw and len(np.unique(values)) <= degree:
+        raise UnfitError("the degree must be less than the number of distinct values")
+    if raw:
+        return {power: values**power for power in range(1, degree + 1)}
+    return _transform("poly")(values, degree=degree, _state=state)
+
+
+def scale(
+    x: Any, center: Any = True, scale: Any = True, ddof: float = 1, *, scope: Scope, state: dict[str, Any]
+) -> Any:
+    return _transform("scale")(scope.numbers(x), center, scale, ddof, _state=state)
+
+
+def center(x: Any, *, scope: Scope, state: dict[str, Any]) -> Any:
+    return scale(x, scale=False, scope=scope, state=state)
+
+
+def standardize(
+    x: Any, center: Any = True, rescale: Any = True, ddof: float = 0, *, scope: Scope, state: dict[str, Any]
+) -> Any:
+    return scale(x, center, rescale, ddof, scope=scope, state=state)
+
+
+SPLINES = {kind: _spline(kind) for kind in ("bs", "ns", "cr", "cs", "cc")}

@@ -1,0 +1,319 @@
+"""Computing an expression."""
+
+import ast
+import inspect
+import operator
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longseq.base.notes import InputError
+from longseq.base.quoting import quote_all
+from longseq.data.columns.categories import as_labels
+from longseq.data.columns.coded_dates import dates_of, note_on_coding
+from longseq.data.columns.numbers import as_decimals
+from longseq.data.expressions.categorical import unwrapped
+from longseq.data.expressions.functions import ADVICE, CONSTANTS, FUNCTIONS, LIBRARY_FUNCTIONS
+from longseq.data.expressions.operators import Operator, among, as_date, calculate, compare
+from longseq.data.expressions.scope import Scope, UnfitError, describe, is_date, is_duration, is_text, kind_of
+from longseq.data.expressions.syntax import CONTRASTS, Expression, called
+
+_OPERATORS: dict[type, Operator] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_ROUNDINGS = {
+    "floor",
+    "ceil",
+    "ceiling",
+    "round",
+    "rint",
+    "trunc",
+    "mod",
+    "cut",
+    "astype",
+    "as_integer",
+    "between",
+}
+_AS_WRITTEN = {"C", "factor", "relevel", "ordered", "as_numeric", "as_integer", "as_character", "astype"}
+_OF_DATES = {
+    "dt",
+    "groupby",
+    "min",
+    "max",
+    "mean",
+    "median",
+    "quantile",
+    "iloc",
+    "shift",
+    "diff",
+    "isna",
+    "notna",
+}
+_OF_TEXT = {"str", "cat", "map", "replace", "groupby", "value_counts", "nunique", "unique", "isna", "notna"}
+_LEAST_CODED_DATE = 19_000
+
+
+class Evaluation:
+    """One pass over some rows. `state` holds what the fitted rows taught it: their means, knots and levels."""
+
+    def __init__(
+        self, expression: Expression, data: Mapping[str, pd.Series], scope: Scope, state: dict[str, Any]
+    ) -> None:
+        self._expression, self._data, self._state = expression, data, state
+        self._rows = len(data[expression.variables[0]])
+        counts_days = any(
+            isinstance(node, ast.Mod | ast.FloorDiv | ast.Compare) or called(node) in _ROUNDINGS
+            for node in ast.walk(expression.tree)
+        )
+        variables = {name: scope.variables[name] for name in expression.variables}
+        self.scope = replace(scope, variables=variables, by_clock=counts_days)
+        self.scope = replace(self.scope, dates=self._dates_in(expression.tree))
+        self.may_read_other_rows = False  # it ran code whose workings are not known
+
+    def run(self) -> Any:
+        """The value, which has its real type still."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(self._expression.tree)
+        except UnfitError as error:
+            raise InputError(f"Cannot compute {self._expression.name}: {error}.") from error
+
+    def _dates_in(self, root: ast.AST) -> tuple[str, ...]:
+        """Dates that meet must be counted from one day. What a comparison holds meets nothing outside it."""
+
+        def columns(node: ast.AST) -> Iterator[str | None]:
+            yield self._expression.column_at(node)
+            if node is root or not isinstance(node, ast.Compare):
+                for child in ast.iter_child_nodes(node):
+                    yield from columns(child)
+
+        names = dict.fromkeys(name for name in columns(root) if name is not None)
+        return tuple(name for name in names if self.scope.variables[name].origin is not None)
+
+    def _value(self, node: ast.expr) -> Any:
+        if (column := self._expression.column_at(node)) is not None:
+            return self._column(column)
+        key = ast.unparse(node)
+        if key in self._state:
+            return self._state[key]
+        try:
+            value = self._plain(self._compute(node), by_row=bool(self._expression.columns_in(node)))
+        except (InputError, UnfitError, MemoryError):
+            raise
+        except Exception as error:  # NumPy and pandas can fail in any way, in words that help no one here
+            raise UnfitError(self._failure(node)) from error
+        if self._is_summary(value) and self._expression.columns_in(node):
+            self._state[key] = value
+        return value
+
+    def _column(self, name: str, *, as_written: bool = False) -> pd.Series:
+        column, variable = self._data[name], self.scope.variables[name]
+        column = pd.Series(column.array, name=name, copy=False)
+        if variable.coded_as is not None and not as_written:
+            self.scope.notes.append(note_on_coding(name, variable.coded_as))
+            return dates_of(column, variable.coded_as, self.scope.model.time_zone)
+        if column.dtype == np.float64 and not self._expression.is_column:
+            return pd.Series(as_decimals(column.to_numpy()), name=name, copy=False)
+        return column
+
+    def _as_written(self, node: ast.expr) -> Any:
+        """202412 itself, and not the month that it stands for."""
+        column = self._expression.column_at(node)
+        return self._value(node) if column is None else self._column(column, as_written=True)
+
+    def _is_coded(self, node: ast.expr) -> bool:
+        column = self._expression.column_at(node)
+        return column is not None and self.scope.variables[column].coded_as is not None
+
+    def _plain(self, value: Any, *, by_row: bool) -> Any:
+        """One type for a value in each row, and one for a moment."""
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            return pd.Series([value]).iloc[0]
+        is_array = type(value) is np.ndarray or isinstance(value, pd.api.extensions.ExtensionArray)
+        if by_row and is_array and value.shape == (self._rows,):
+            return pd.Series(value, copy=False)
+        return value.rename(None) if isinstance(value, pd.Series) and not is_text(value) else value
+
+    def _is_summary(self, value: Any) -> bool:
+        """Such as a mean or quantiles, which new rows must take from the fitted ones."""
+        if isinstance(value, pd.Series | np.ndarray) and np.ndim(value) > 0:
+            return self.scope.is_fitting and len(value) != self._rows
+        if isinstance(value, list):
+            return all(map(self._is_summary, value))
+        return np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta)
+
+    def _compute(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value=value):
+                return value
+            case ast.Name(id=name):
+                return _constant(name)
+            case ast.List(elts=parts) | ast.Set(elts=parts):
+                return [self._value(part) for part in parts]
+            case ast.Tuple(elts=parts):
+                return tuple(self._value(part) for part in parts)
+            case ast.Dict(keys=keys, values=values):
+                return {self._value(k): self._value(v) for k, v in zip(keys, values, strict=True) if k}
+            case ast.Slice(lower=lower, upper=upper, step=step):
+                return slice(*(part and int(self._value(part)) for part in (lower, upper, step)))
+            case ast.UnaryOp(op=ast.Invert(), operand=operand):
+                return np.logical_not(self.scope.condition(self._value(operand)))
+            case ast.UnaryOp(op=sign, operand=operand):
+                value = self.scope.numbers(self._value(operand))
+                return -value if isinstance(sign, ast.USub) else value
+            case ast.BinOp():
+                return self._binary(node)
+            case ast.Compare():
+                return self._comparison(node)
+            case ast.Attribute(value=owner, attr=name):
+                return self._attribute(owner, name)
+            case ast.Subscript(value=owner, slice=index):
+                self.may_read_other_rows = True
+                return self._value(owner)[self._value(index)]
+        assert isinstance(node, ast.Call)
+        return self._call(node)
+
+    def _binary(self, node: ast.BinOp) -> Any:
+        right = self._value(node.right)
+        takes_digits = isinstance(node.op, ast.Mod | ast.FloorDiv | ast.Div) and np.isscalar(right)
+        left = (self._as_written if takes_digits and right in (10, 100, 1000, 10_000) else self._value)(
+            node.left
+        )
+        return calculate(self.scope, _OPERATORS[type(node.op)], unwrapped(left), unwrapped(right))
+
+    def _comparison(self, node: ast.Compare) -> Any:
+        scope, sides = replace(self.scope, dates=self._dates_in(node)), [node.left, *node.comparators]
+        outer, self.scope = self.scope, scope
+        values = [unwrapped(self._as_written(side)) for side in sides]
+        numbers = [
+            np.nanmin(own) for own in values if not is_text(own) and np.asarray(own).dtype.kind in "iuf"
+        ]
+        if len(numbers) < len(values) or min(numbers) < _LEAST_CODED_DATE:
+            values = [
+                self._value(side) if self._is_coded(side) else own
+                for side, own in zip(sides, values, strict=True)
+            ]
+        self.scope, results = outer, []
+        for relation, left, right in zip(node.ops, values, values[1:], strict=False):
+            if isinstance(relation, ast.In | ast.NotIn):
+                self.may_read_other_rows |= isinstance(right, pd.Series)
+                results.append(among(scope, left, right) == isinstance(relation, ast.In))
+            else:
+                results.append(compare(scope, _OPERATORS[type(relation)], left, right))
+        return reduce(operator.and_, results)
+
+    def _attribute(self, owner: ast.expr, name: str) -> Any:
+        value, scope = (
+            unwrapped((self._as_written if name in _AS_WRITTEN else self._value)(owner)),
+            self.scope,
+        )
+        if isinstance(value, pd.Series):
+            if name == "str" and scope.codes(value) and not is_text(value):
+                value = as_labels(value, scope.codes(value))
+            elif (
+                (is_date(value) and name not in _OF_DATES)
+                or (is_duration(value) and name != "dt")
+                or (is_text(value) and scope.codes(value) and name not in _OF_TEXT)
+            ):
+                value = scope.numbers(value)
+        if not hasattr(value, name):
+            owner_name = self._expression.spell(owner)
+            raise UnfitError(f"{owner_name} has no .{name}. Check the spelling, and the type of the values")
+        return getattr(value, name)
+
+    def _call(self, node: ast.Call) -> Any:
+        name, spelt = called(node), ast.unparse(node.func)
+        first = self._as_written if name in _AS_WRITTEN else self._value
+        arguments = [first(part) if at == 0 else self._value(part) for at, part in enumerate(node.args)]
+        options = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+        if isinstance(node.func, ast.Attribute) and self._expression.columns_in(node.func):
+            if f".{name}" in LIBRARY_FUNCTIONS and isinstance(
+                owner := self._value(node.func.value), pd.Series
+            ):
+                return self._call_own(node, LIBRARY_FUNCTIONS[f".{name}"], [owner, *arguments], options)
+        elif (own := FUNCTIONS.get(spelt) or LIBRARY_FUNCTIONS.get(spelt)) is not None:
+            return self._call_own(node, own, arguments, options)
+        function = self._compute(node.func)
+        is_ufunc = isinstance(function, np.ufunc)
+        self.may_read_other_rows |= not is_ufunc and bool(self._expression.columns_in(node))
+        if self._expression.columns_in(node) and not spelt.startswith("pd."):
+            arguments = [
+                self._for_library(value, numeric=is_ufunc and "logical" not in name) for value in arguments
+            ]
+            options = {key: self._for_library(value, numeric=False) for key, value in options.items()}
+        return function(*arguments, **options)
+
+    def _call_own(self, node: ast.Call, function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
+        """longseq's functions are given the scope and a state of their own, if they ask."""
+        signature = inspect.signature(function)
+        given: dict[str, Any] = {}
+        if "scope" in signature.parameters:
+            given["scope"] = self.scope
+        if "state" in signature.parameters:
+            given["state"] = self._state.setdefault(f"state of {ast.unparse(node)}", {})
+        self.may_read_other_rows |= called(node) in ("ave", "map", "isin")
+        if function is not FUNCTIONS["C"] and called(node) not in ("relevel", "as_numeric", "as_integer"):
+            arguments = [unwrapped(argument) for argument in arguments]
+        options.pop("na_rm", None)  # rows with missing values are gone
+        try:
+            signature.bind(*arguments, **options, **given)
+        except TypeError:
+            takes = [name for name in signature.parameters if name not in given]
+            raise UnfitError(
+                f"the arguments of {self._expression.spell(node)} do not fit. It takes {quote_all(takes, 20)}"
+            ) from None
+        return function(*arguments, **options, **given)
+
+    def _for_library(self, value: Any, *, numeric: bool) -> Any:
+        """NumPy knows nothing of zones or labels, and would add conditions as `or`."""
+        value = unwrapped(value)
+        if isinstance(value, list | tuple):
+            return type(value)(self._for_library(part, numeric=numeric) for part in value)
+        if isinstance(value, str) and self.scope.dates and re.match(r"\d{4}-\d\d-\d\d", value):
+            value = as_date(self.scope, value, self._column(self.scope.dates[0]))
+        if numeric or kind_of(value) in ("m", "M") or (is_text(value) and self.scope.codes(value)):
+            return self.scope.numbers(value)
+        return value
+
+    def _failure(self, node: ast.expr) -> str:
+        held = {"M": "dates", "m": "durations", "O": "categories"}
+        types = [
+            f"{describe(self._data[name].rename(name))} holds {held.get(self._data[name].dtype.kind, 'numbers')}"
+            for name in dict.fromkeys(self._expression.columns_in(node))
+        ]
+        where = f" ({', '.join(types)})" if types else ""
+        return (
+            f"{self._expression.spell(node)} does not work on these values{where}. "
+            "Check its arguments, or make it a column in the data"
+        )
+
+
+def _constant(name: str) -> Any:
+    if name in CONSTANTS:
+        return CONSTANTS[name]
+    if name == "contr" or name in CONTRASTS:
+        from formulaic.transforms import TRANSFORMS  # formulaic takes a second to import
+
+        return TRANSFORMS[name]
+    advice = ADVICE.get(name, "Use log, sqrt, I, C, cut, ns, poly, or NumPy's as np.name")
+    spelt = name.replace("_", ".", 1) if name.startswith(("as_", "is_")) else name
+    raise UnfitError(f"the function {spelt}() is not known. {advice}")

@@ -1,0 +1,263 @@
+"""The functions that a formula may call, by R's names and with R's meanings."""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longseq.base.quoting import quote, quote_all
+from longseq.data.columns.categories import as_labels, codes_of
+from longseq.data.columns.durations import SECONDS_IN
+from longseq.data.columns.text import as_text
+from longseq.data.expressions import bases, categorical
+from longseq.data.expressions.categorical import Categorised, categories_of, unwrapped
+from longseq.data.expressions.operators import Operator, among, as_date, between, compare
+from longseq.data.expressions.scope import (
+    EPOCH,
+    Scope,
+    UnfitError,
+    describe,
+    is_date,
+    is_duration,
+    is_text,
+    on_the_clock,
+    placed,
+    zone_of,
+)
+from longseq.data.limits import check_rows
+
+Function = Callable[..., Any]
+
+_MICROSECOND = pd.Timedelta(microseconds=1)
+
+
+def _of_numbers(function: Function) -> Function:
+    def of_numbers(x: Any, *, scope: Scope) -> Any:
+        return function(scope.numbers(x))
+
+    return of_numbers
+
+
+def _keeping_dates(function: Function, values: Iterable[Any], scope: Scope) -> Any:
+    """The later of two dates is a date, and so is their mean."""
+    values = list(values)
+    like = next((value for value in values if is_date(value)), None)
+    dates: list[Any] = [None if like is None else as_date(scope, value, like) for value in values]
+    if any(date is None for date in dates):
+        return function(
+            *scope.numbers([own if date is None else date for own, date in zip(values, dates, strict=True)])
+        )
+    epoch = EPOCH if zone_of(like) is None else EPOCH.tz_localize("UTC").tz_convert(zone_of(like))
+    result = function(*((date - epoch) / _MICROSECOND for date in dates))
+    steps = np.rint(np.asarray(result, dtype=np.float64)).astype("timedelta64[us]")
+    return epoch + (pd.Series(steps) if steps.ndim else steps[()])
+
+
+def _summary(function: Function) -> Function:
+    def summary(*x: Any, scope: Scope) -> Any:
+        if len(x) > 1 and any(isinstance(part, pd.Series) for part in x):
+            raise UnfitError(
+                "that is one number for all the rows. For one in each row, write pmin() or pmax()"
+            )
+        return _keeping_dates(function, x if len(x) == 1 else [list(x)], scope)
+
+    return summary
+
+
+def _by_row(function: Function) -> Function:
+    def by_row(*x: Any, scope: Scope) -> Any:
+        return _keeping_dates(lambda *values: reduce(function, values), x, scope)
+
+    return by_row
+
+
+def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, scope: Scope) -> Any:
+    each = [_keeping_dates(partial(np.quantile, q=share), [x], scope) for share in np.atleast_1d(probs)]
+    return each if np.ndim(probs) else each[0]
+
+
+def ifelse(test: Any, yes: Any, no: Any, *, scope: Scope) -> Any:
+    choose = partial(np.where, scope.condition(test))
+    if is_date(yes) or is_date(no) or not any(isinstance(own, str) or is_text(own) for own in (yes, no)):
+        return _keeping_dates(choose, (yes, no), scope)
+    if is_text(yes) != is_text(no) and not isinstance(no if is_text(yes) else yes, str):
+        return choose(*scope.numbers([yes, no]))  # beside a number, a labelled value is its code
+    return pd.Series(choose(*(as_character(own, scope=scope) for own in (yes, no))))
+
+
+def as_character(x: Any, *, scope: Scope) -> Any:
+    if not isinstance(x, pd.Series):
+        return as_text(x)
+    column = categories_of(x if is_text(x) else x.rename(None), scope).values
+    return column.cat.rename_categories([as_text(level) for level in column.cat.categories]).astype("str")
+
+
+def as_numeric(x: Any, units: str = "days", *, scope: Scope) -> Any:
+    """Codes where there are any, and otherwise the places of ordered levels, from 1."""
+    if is_duration(x):
+        if units not in SECONDS_IN:
+            raise UnfitError(f"the unit {quote(units)} is not known. Use one of {quote_all(SECONDS_IN)}")
+        return x / pd.Timedelta(seconds=SECONDS_IN[units])
+    column = unwrapped(x)
+    is_ordered = is_text(column) and getattr(column.dtype, "ordered", False)
+    if isinstance(x, Categorised) or (is_ordered and scope.underlying(column) is None):
+        return pd.Series(codes_of(column) + 1.0)
+    return scope.numbers(x)
+
+
+def as_day(x: Any, *, scope: Scope) -> Any:
+    """The day on which a moment falls."""
+    moment = as_date(scope, x)
+    if moment is None:
+        raise UnfitError(f"{describe(x)} is not a date. Write a date as in '2024-03-01'")
+    clock = on_the_clock(moment)
+    day = clock.dt.normalize() if isinstance(clock, pd.Series) else clock.normalize()
+    return day if zone_of(moment) is None else placed(day, zone_of(moment))
+
+
+def difftime(time1: Any, time2: Any, units: str = "days", *, scope: Scope) -> Any:
+    later = as_date(scope, time1, time2 if is_date(time2) else None)
+    if later is None or (earlier := as_date(scope, time2, later)) is None:
+        raise UnfitError("difftime() needs two dates. Subtract numbers with -")
+    return as_numeric(between(scope, later, earlier), units, scope=scope)
+
+
+def log(x: Any, base: Any = np.e, *, scope: Scope) -> Any:
+    exact = {np.e: np.log, 2: np.log2, 10: np.log10}.get(base) if np.ndim(base) == 0 else None
+    return exact(scope.numbers(x)) if exact else np.log(scope.numbers(x)) / np.log(scope.numbers(base))
+
+
+def concatenate(*values: Any) -> list[Any]:
+    if any(isinstance(value, pd.Series) for value in values):
+        raise UnfitError("c() lists values, and cannot join columns. Add terms with +")
+    return [part for value in values for part in (value if np.ndim(value) else [value])]
+
+
+def seq(start: float, to: float, by: float | None = None, length_out: int | None = None) -> list[float]:
+    step = by or (1 if to >= start else -1)
+    size = int(length_out or np.floor((to - start) / step + 1e-10) + 1)
+    check_rows(size)
+    values = np.linspace(start, to, size) if length_out else start + step * np.arange(size)
+    return [int(value) if value % 1 == 0 else float(value) for value in values]
+
+
+def ave(x: Any, *groups: Any, scope: Scope) -> Any:
+    return scope.numbers(x).groupby(list(groups) or np.zeros(len(x)), observed=True).transform("mean")
+
+
+def _is_between(x: Any, left: Any, right: Any, inclusive: str = "both", *, scope: Scope) -> Any:
+    above = operator.ge if inclusive in ("both", "left") else operator.gt
+    below = operator.le if inclusive in ("both", "right") else operator.lt
+    return compare(scope, above, x, left) & compare(scope, below, x, right)
+
+
+def _relation(relation: Operator) -> Function:
+    def holds(x: Any, other: Any, *, scope: Scope) -> Any:
+        return compare(scope, relation, x, other)
+
+    return holds
+
+
+def _is_in(x: Any, values: Any, invert: bool = False, *, scope: Scope) -> Any:
+    return among(scope, x, values) != invert
+
+
+def _mapped(x: pd.Series, arg: Any, *, scope: Scope) -> Any:
+    """By label or by code, as the keys are. pandas would keep numbers that come from categories as categories."""
+    if scope.codes(x) and isinstance(arg, Mapping):
+        by_label = all(isinstance(key, str) for key in arg)
+        x = scope.numbers(x) if not by_label else x if is_text(x) else as_labels(x, scope.codes(x))
+    return (x.astype(object) if is_text(x) else x).map(arg).infer_objects().rename(None)
+
+
+def _round(x: Any, digits: float = 0, *, scope: Scope) -> Any:
+    return np.round(scope.numbers(x), int(digits))
+
+
+FUNCTIONS: dict[str, Function] = {
+    **{
+        name: _of_numbers(getattr(np, name))
+        for name in (
+            *(
+                "abs",
+                "sign",
+                "sqrt",
+                "exp",
+                "exp2",
+                "expm1",
+                "log2",
+                "log10",
+                "log1p",
+                "floor",
+                "ceil",
+                "trunc",
+            ),
+            *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "sum"),
+        )
+    },
+    **{name: _summary(getattr(np, name)) for name in ("min", "max", "mean", "median")},
+    **bases.SPLINES,
+    **{name: getattr(bases, name) for name in ("poly", "scale", "center", "standardize")},
+    **{name: getattr(categorical, name) for name in ("factor", "ordered", "relevel", "cut", "interaction")},
+    **dict.fromkeys(("I", "droplevels"), lambda x: x),
+    **dict.fromkeys(("as_numeric", "as_double"), as_numeric),
+    **dict.fromkeys(("length", "len"), lambda x: len(x)),
+    "C": categorical.categorise,
+    "as_ordered": categorical.ordered,
+    "as_integer": lambda x, *, scope: np.trunc(as_numeric(x, scope=scope)),
+    "as_logical": lambda x, *, scope: scope.condition(x),
+    "as_character": as_character,
+    "as_Date": as_day,
+    "as_POSIXct": lambda x, *, scope: as_date(scope, x),
+    "is_na": lambda x: pd.isna(x),
+    "xor": lambda x, y, *, scope: scope.condition(x) ^ scope.condition(y),
+    "ceiling": _of_numbers(np.ceil),
+    "sd": _of_numbers(partial(np.std, ddof=1)),
+    "var": _of_numbers(partial(np.var, ddof=1)),
+    "IQR": _of_numbers(lambda x: np.quantile(x, 0.75) - np.quantile(x, 0.25)),
+    "qlogis": _of_numbers(lambda p: np.log(p / (1 - p))),
+    "plogis": _of_numbers(lambda x: 1 / (1 + np.exp(-x))),
+    "pmin": _by_row(np.minimum),
+    "pmax": _by_row(np.maximum),
+    "round": _round,
+    "between": _is_between,
+    "c": concatenate,
+    "log": log,
+    "quantile": quantile,
+    "ifelse": ifelse,
+    "difftime": difftime,
+    "seq": seq,
+    "ave": ave,
+}
+# These of NumPy's and pandas' must know types. A leading dot marks a column's method.
+LIBRARY_FUNCTIONS: dict[str, Function] = {
+    "np.where": ifelse,
+    "np.minimum": FUNCTIONS["pmin"],
+    "np.maximum": FUNCTIONS["pmax"],
+    "np.log": log,
+    **dict.fromkeys(("np.isin", ".isin"), _is_in),
+    **{f".{name}": _relation(getattr(operator, name)) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    ".between": _is_between,
+    ".map": _mapped,
+    ".where": lambda x, cond, other, *, scope: ifelse(cond, x, other, scope=scope),
+    ".mask": lambda x, cond, other, *, scope: ifelse(cond, other, x, scope=scope),
+}
+CONSTANTS: dict[str, Any] = {
+    **dict.fromkeys(("TRUE", "T"), True),
+    **dict.fromkeys(("FALSE", "F"), False),
+    **{own.__name__: own for own in (int, float, str, bool, list, tuple, set, dict, range, sorted, pow)},
+    "pi": np.pi,
+    "Inf": np.inf,
+    "np": np,
+    "pd": pd,
+}
+_HISTORY = "For earlier rows write lag(x, 1), which keeps within each subject and in time order"
+ADVICE = {
+    "s": "For a smooth term write cr(x, df=5)",
+    **dict.fromkeys(("lag", "shift", "diff", "cumsum", "rollmean"), _HISTORY),
+    "offset": "Name the column of exposures in model.exposure",
+    "cbind": "Add terms with +",
+}

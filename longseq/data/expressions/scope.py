@@ -1,0 +1,176 @@
+"""What an expression knows of its columns, and how a value of any type serves as a number or a condition."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longseq.base.notes import InputError, Note
+from longseq.base.quoting import quote, quote_all
+from longseq.data.columns.categories import codes_of, levels_of
+from longseq.data.columns.dates import STARTS_WITH_DAY, to_dates
+from longseq.data.columns.durations import DURATION, to_durations
+from longseq.data.columns.numbers import ANY_NUMBER, is_logical, to_numbers
+from longseq.data.columns.text import Spelling, to_text
+from longseq.data.columns.variable import Variable
+from longseq.data.model import Model
+
+DAY = pd.Timedelta(days=1)
+EPOCH = pd.Timestamp("1970-01-01")
+
+
+class UnfitError(Exception):
+    """A value does not suit its use. The text gives the cause and a remedy; the term's name is added later."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    """A column's values bear its name, which is how their labels are found. Computed values have no name."""
+
+    model: Model
+    variables: Mapping[str, Variable]
+    dates: tuple[str, ...] = ()  # the columns whose earliest day is day 0, where a date serves as a number
+    by_clock: bool = False  # whether such days follow the clocks when they change
+    is_fitting: bool = True  # the rows are all the fitted ones, so what they lack does not exist
+    notes: list[Note] = field(default_factory=list)
+
+    def codes(self, value: Any) -> Mapping[str, Any]:
+        """By label."""
+        variable = self.variables.get(getattr(value, "name", ""))
+        return {} if variable is None else variable.codes
+
+    def note(self, code: str, message: str) -> None:
+        self.notes.append(Note(code, message))
+
+    def numbers(self, value: Any) -> Any:
+        """Conditions as 0 and 1, labels as their codes, and dates and durations as days."""
+        if isinstance(value, list | tuple):
+            return type(value)(self.numbers(part) for part in value)
+        if is_text(value):
+            meant = self.underlying(value)
+            if meant is None or is_date(meant):
+                raise UnfitError(
+                    f"{describe(value)} holds categories, not numbers. Compare it with a level, as in "
+                    f"== {quote(levels_of(as_categories(value))[0])}, or score it with "
+                    "as.numeric(ordered(..., levels=c(...)))"
+                )
+            value = meant
+        if is_date(value):
+            return self._days(value)
+        if is_duration(value):
+            return _unnamed(value / DAY)
+        return value * 1.0 if kind_of(value) == "b" else value
+
+    def condition(self, value: Any) -> Any:
+        """True and false. As in R, any number but 0 is true."""
+        if kind_of(value) == "b":
+            return value
+        if is_date(value) or isinstance(value, str):
+            raise UnfitError(f"{describe(value)} is not true or false. Compare it with something")
+        if is_text(value) and (truth := truth_of(value)) is not None:
+            return truth == 1
+        numbers = self.numbers(value)
+        if is_text(value) and not numbers.isin([0, 1]).all():
+            raise UnfitError(
+                f"{describe(value)} holds categories, not true or false. Compare it with a level"
+            )
+        return numbers != 0
+
+    def underlying(self, text: pd.Series) -> pd.Series | None:
+        """The codes, numbers, durations or dates that all the levels stand for, if they do."""
+        column, codes = as_categories(text), self.codes(text)
+        levels = to_text(
+            pd.Series([codes.get(level, level) for level in levels_of(column)], dtype=object), ()
+        )
+        meant = None
+        with suppress(InputError):
+            if levels.matches(ANY_NUMBER).all() or is_logical(levels):
+                meant = pd.Series(to_numbers(levels, Spelling()))
+            elif levels.matches(DURATION).all():
+                meant = to_durations(levels)
+            elif levels.matches(rf"{STARTS_WITH_DAY}|\d{{4}}-\d\d").all():
+                with suppress(InputError):
+                    meant = to_dates(levels, None, self.model.time_zone)
+                if meant is None:
+                    meant = to_dates(levels, self.model.time_format, self.model.time_zone)
+        return None if meant is None else pd.Series(meant.array.take(codes_of(column), allow_fill=True))
+
+    @property
+    def whole_days(self) -> bool:
+        """Whether no column of dates has clock times."""
+        return all(own.whole_days for own in self.variables.values() if own.origin is not None)
+
+    @property
+    def origin(self) -> pd.Timestamp:
+        origins = [self.variables[name].origin for name in self.dates]
+        return min((origin for origin in origins if origin is not None), default=EPOCH)
+
+    def _days(self, dates: Any) -> Any:
+        if self.dates:
+            self.note(
+                "date_in_days",
+                f"In the formula, {quote_all(self.dates)} is the number of days since {self.origin.date()}, "
+                "so a rate ratio for it is per day.",
+            )
+        zone = zone_of(dates)
+        if zone is None or self.by_clock or self.whole_days:
+            return _unnamed((on_the_clock(dates) - self.origin) / DAY)
+        return _unnamed((dates - placed(self.origin, zone)) / DAY)
+
+
+def kind_of(value: Any) -> str:
+    """NumPy's letter for a value's type."""
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return "M" if isinstance(value, pd.Timestamp) else "m"
+    return str(getattr(getattr(value, "dtype", None), "kind", "b" if isinstance(value, bool) else ""))
+
+
+def is_date(value: Any) -> bool:
+    return kind_of(value) == "M"
+
+
+def is_duration(value: Any) -> bool:
+    return kind_of(value) == "m"
+
+
+def is_text(value: Any) -> bool:
+    return isinstance(value, pd.Series) and value.dtype.kind not in "iufbmM"
+
+
+def as_categories(text: pd.Series) -> pd.Series:
+    return text if isinstance(text.dtype, pd.CategoricalDtype) else text.astype("category")
+
+
+def truth_of(text: pd.Series) -> pd.Series | None:
+    """1 and 0, if the levels are yes and no or the like."""
+    levels = to_text(text, ())
+    return pd.Series(to_numbers(levels, Spelling())) if is_logical(levels) else None
+
+
+def describe(value: Any) -> str:
+    if isinstance(value, pd.Series):
+        return "a part of it" if value.name is None else quote(value.name)
+    return quote(value)
+
+
+def zone_of(dates: Any) -> Any:
+    return (dates.dt if isinstance(dates, pd.Series) else dates).tz
+
+
+def on_the_clock(dates: Any) -> Any:
+    """The local date and time, without its zone."""
+    return (dates.dt if isinstance(dates, pd.Series) else dates).tz_localize(None)
+
+
+def placed(clock: Any, zone: Any) -> Any:
+    """The first moment at which a zone's clocks show the time, or have passed it."""
+    if isinstance(clock, pd.Series):
+        return clock.dt.tz_localize(zone, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward")
+    return clock.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+
+
+def _unnamed(value: Any) -> Any:
+    return value.rename(None) if isinstance(value, pd.Series) else value

@@ -1,0 +1,274 @@
+"""Reading an expression by R's order of operations, into Python code.
+
+Each column's name is replaced by a placeholder, so that any name (`trip.miles`, `class`, `µg`) works anywhere,
+and so that the columns of an expression are known exactly.
+"""
+
+import ast
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, NoReturn
+
+import pandas as pd
+
+from longseq.base.notes import InputError
+
+_TOKEN = re.compile(
+    r"""(?P<quoted>`[^`]+`|\bQ\((?:'[^']+'|"[^"]+")\))
+      | (?P<string>r?(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"))
+      | (?P<date>(?:19|20)\d\d(?P<dash>[-/])\d\d?(?P=dash)\d\d?(?![\w.]))
+      | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?(?![\w.]))
+      | (?P<package>\b(?:splines|stats|base|dplyr|lubridate|dlnm)::|\bas\.(?=factor\b))
+      | (?P<name>\w[\w.]*)
+      | (?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|\S)""",
+    re.VERBOSE,
+)
+_PLACEHOLDER = re.compile(r"\b_(\d+)_\b")
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+_LIBRARIES = ("np", "pd", "contr")
+_WORDS = {"True", "False", "None", "TRUE", "FALSE"}
+CONTRASTS = {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
+_FLAGS = {
+    "raw",
+    "intercept",
+    "include_intercept",
+    "center",
+    "scale",
+    "right",
+    "include_lowest",
+    "ordered",
+    "na_rm",
+}
+
+OR, AND, NOT, COMPARISON, SUM, PRODUCT, SPECIAL, RANGE, SIGN, POWER = range(10)
+# How tightly each operator binds, and its spelling in Python.
+_OPERATORS = {
+    **dict.fromkeys(("|", "||", "or"), (OR, "|")),
+    **dict.fromkeys(("&", "&&", "and"), (AND, "&")),
+    **{symbol: (COMPARISON, symbol) for symbol in ("<", "<=", ">", ">=", "==", "!=", "in", "not in")},
+    **{symbol: (SUM, symbol) for symbol in "+-"},
+    **{symbol: (PRODUCT, symbol) for symbol in ("*", "/", "//", "%")},
+    "%in%": (SPECIAL, "in"),
+    "%%": (SPECIAL, "%"),
+    "%/%": (SPECIAL, "//"),
+    ":": (RANGE, ""),
+    **dict.fromkeys(("^", "**"), (POWER, "**")),
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`_0_` in the code stands for the column `variables[0]`."""
+
+    code: str
+    variables: tuple[str, ...]
+
+    @staticmethod
+    def of_column(name: str) -> "Expression":
+        return Expression("_0_", (name,))
+
+    @cached_property
+    def tree(self) -> ast.expr:
+        return ast.parse(self.code, mode="eval").body
+
+    @cached_property
+    def name(self) -> str:
+        return self.variables[0] if self.is_column else self.spell(self.tree)
+
+    @property
+    def is_column(self) -> bool:
+        return self.code == "_0_"
+
+    def column_at(self, node: ast.AST) -> str | None:
+        match = _PLACEHOLDER.fullmatch(node.id) if isinstance(node, ast.Name) else None
+        return None if match is None else self.variables[int(match[1])]
+
+    def columns_in(self, node: ast.AST) -> list[str]:
+        """With a repeat for each use."""
+        return [name for part in ast.walk(node) if (name := self.column_at(part)) is not None]
+
+    def spell(self, node: ast.AST) -> str:
+        """A part of the code, with the names put back."""
+
+        def name_of(match: re.Match[str]) -> str:
+            return as_written(self.variables[int(match[1])])
+
+        return _PLACEHOLDER.sub(name_of, re.sub(r"(?<![\w.])(as|is)_(?=\w+\()", r"\1.", ast.unparse(node)))
+
+
+def as_written(column: str) -> str:
+    return column if column.replace(".", "_").isidentifier() else f"`{column}`"
+
+
+def called(node: ast.AST) -> str:
+    """The function or method that a node calls, without its owner; empty if it is no call."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return str(getattr(function, "id", None) or getattr(function, "attr", ""))
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+
+    @property
+    def column(self) -> str:
+        return (
+            self.text if self.kind == "name" else self.text[1:-1] if self.text[0] == "`" else self.text[3:-2]
+        )
+
+
+END = Token("end", "")
+
+
+class Reader:
+    """Takes tokens from a text. A name such as `pi` is a constant, unless it is among `columns`."""
+
+    def __init__(self, text: str, columns: Collection[str] = ()) -> None:
+        matches = _TOKEN.finditer(unicodedata.normalize("NFC", text))
+        self._tokens = [Token(str(m.lastgroup), m[0]) for m in matches if m.lastgroup != "package"]
+        self._text, self._columns, self._at = text, columns, 0
+        self._variables: list[str] = []
+        self.constants: set[str] = set()  # the names that a column would have taken over
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self._tokens[self._at + ahead] if 0 <= self._at + ahead < len(self._tokens) else END
+
+    def take(self) -> Token:
+        self._at += 1
+        return self.peek(-1)
+
+    def expect(self, text: str) -> None:
+        if self.peek().text != text:
+            self.refuse(f"a {text} is missing" if text and self.peek() is END else "")
+        self.take()
+
+    def refuse(self, cause: str = "") -> NoReturn:
+        token = self.peek()
+        remedy = "Put a name that has spaces between back-ticks, and text between quotes."
+        if token.kind == "date":
+            cause, remedy = f"{token.text} would be arithmetic", f"Put a date between quotes: '{token.text}'."
+        elif token.text == "=":
+            remedy = "Compare with ==, <= or >=."
+        cause = cause or ("it ends too soon" if token is END else f"{token.text} is out of place")
+        raise InputError(f"Cannot read `{self._text}`: {cause}. {remedy}")
+
+    def holds_comparison(self) -> bool:
+        """Whether the bracket that opens here has one, outside any inner bracket."""
+        depth = 0
+        for token in self._tokens[self._at :]:
+            depth += (token.text in _CLOSING) - (token.text in _CLOSING.values())
+            if depth == 0:
+                break
+            if depth == 1 and token.text in ("<", "<=", ">", ">=", "==", "!="):
+                return True
+        return False
+
+    def expression(self, *, whole: bool = True) -> Expression:
+        """The next expression; or only its first operand, which in a formula is a factor."""
+        self._variables = []
+        code = self._operation(OR) if whole else self._operand()
+        try:
+            code = ast.unparse(ast.parse(code, mode="eval"))
+        except SyntaxError:
+            self.refuse("a function's arguments are not in order, with the named ones last")
+        return Expression(code, tuple(self._variables))
+
+    def _operation(self, least: int, *, ranges: bool = True) -> str:
+        """Precedence climbing. Between square or curly brackets `:` is Python's, and makes no range."""
+        prefix = self.peek().text
+        if prefix in ("!", "not"):
+            self.take()
+            code = f"(~{self._operation(NOT, ranges=ranges)})"
+        elif prefix in ("+", "-", "~"):
+            code = f"({self.take().text}{self._operation(SIGN, ranges=ranges)})"
+        else:
+            code = self._operand()
+        chained = False
+        while True:
+            symbol = "not in" if (self.peek().text, self.peek(1).text) == ("not", "in") else self.peek().text
+            level, python = _OPERATORS.get(symbol, (-1, ""))
+            if level < least or (level == RANGE and not ranges):
+                return code
+            self._at += len(symbol.split())
+            right = self._operation(SIGN if level == POWER else level + 1, ranges=ranges)
+            if level == RANGE:
+                code = f"seq({code}, {right})"
+            else:  # 0 < x < 1 stays one comparison
+                code = f"({code[1:-1] if chained and level == COMPARISON else code} {python} {right})"
+            chained = level == COMPARISON
+
+    def _operand(self) -> str:
+        token = self.peek()
+        if token.text in _CLOSING:
+            code = self._bracket()
+        elif token.kind == "number":
+            code = re.sub(r"^0+(?=\d)|L$", "", self.take().text)
+        elif token.kind == "string":
+            code = self.take().text
+        elif token.kind == "quoted":
+            code = self._placeholder(self.take().column)
+        elif token.kind == "name" and token.text not in _OPERATORS:
+            code = self._name()
+        else:
+            self.refuse()
+        while self.peek().text in ("(", "[") or (self.peek().text, self.peek(1).kind) == (".", "name"):
+            code += self._bracket() if self.peek().text != "." else self.take().text + self.take().text
+        return code
+
+    def _bracket(self) -> str:
+        opening = code = self.take().text
+        separators = (",",) if opening == "(" else (",", ":")
+        while self.peek().text != _CLOSING[opening] and self.peek() is not END:
+            if opening == "(" or self.peek().text not in separators:
+                if opening == "(" and self.peek().kind == "name" and self.peek(1).text == "=":
+                    if self.peek(-1).text == "(" and self.peek(-2).text in ("I", "ifelse", "(", "&", "|", ""):
+                        self.take()
+                        self.refuse()
+                    code += self.take().text.replace(".", "_") + self.take().text
+                code += self._operation(OR, ranges=opening == "(")
+            if self.peek().text not in separators:
+                break
+            code += self.take().text
+        self.expect(_CLOSING[opening])
+        return code + _CLOSING[opening]
+
+    def _name(self) -> str:
+        name = self.take().text
+        keyword, before, after = self.peek(-3).text.replace(".", "_"), self.peek(-2).text, self.peek().text
+        head, dot, _ = name.partition(".")
+        if name in _WORDS or (dot and head in _LIBRARIES and (head != "pd" or after == "(")):
+            return name
+        if after == "(" and (not dot or head in ("as", "is")):
+            return name.replace(".", "_")
+        if (name in CONTRASTS and before in (",", "=")) or (
+            name in "TF" and before == "=" and keyword in _FLAGS
+        ):
+            return name
+        is_alone = before in (",", "=", "(") and after in (",", ")")
+        is_truth = {before, after} & {"==", "!="} or (is_alone and (before != "(" or keyword == "c"))
+        may_be_constant = (
+            name in ("pi", "Inf")
+            or (name in ("T", "F") and is_truth)
+            or (name in ("int", "float", "str", "bool") and keyword.endswith("astype"))
+        )
+        if may_be_constant and name not in self._columns:
+            self.constants.add(name)
+            return name
+        column = _column_of(name, is_used=after in ("(", "["))
+        return self._placeholder(column) + name.removeprefix(column)
+
+    def _placeholder(self, column: str) -> str:
+        self._variables += [] if column in self._variables else [column]
+        return f"_{self._variables.index(column)}_"
+
+
+def _column_of(name: str, *, is_used: bool) -> str:
+    """Dots belong to a name, as in R, but for pandas' `date.dt.month`, `g.str.len()` and `x.abs()`."""
+    if match := re.fullmatch(r"(.+?)\.(dt|str|cat)\.(\w+)(\.\w+)?", name):
+        owners = {"dt": (pd.DatetimeIndex, pd.TimedeltaIndex), "cat": (pd.Categorical,), "str": ()}[match[2]]
+        if is_used or any(hasattr(owner, match[3]) for owner in owners):
+            return match[1]
+    return re.sub(r"(\.values)?\.\w+$", "", name) if is_used else name

@@ -1,0 +1,17 @@
+"""What is known of a column of the design."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    term: str
+    variables: tuple[str, ...]
+    label: str
+    term_label: str
+    is_spline: bool = False
+    level: str | None = None  # the level that it marks, if its term is one factor against a reference
+
+
+INTERCEPT = Column("Intercept", "1", (), "Intercept", "Intercept")
