@@ -22,7 +22,7 @@ from longseq.workflow.config.components import CONTRACTS, by_name
 def fit(
     frame: Any,
     formula: str,
-    subject: str | Sequence[str],
+    subject: str | Sequence[str] | None = None,
     time: str | None = None,
     exposure: str | None = None,
     *,
@@ -36,6 +36,8 @@ def fit(
     time_format: str | None = None,
     time_zone: str | None = None,
     workers: int = 1,
+    where: str | None = None,
+    strata: str | Sequence[str] | None = None,
     decimal: str | None = None,
     missing: Sequence[str | float] | str | float = (),
 ) -> Result:
@@ -53,10 +55,12 @@ def fit(
         _component("resampling", resampling),
         _component("subject_effects", subject_effects),
     )
-    ids = tuple(subject) if isinstance(subject, list) else cast(str, subject)
-    data = prepare(
-        frame, Model(formula, ids, time, exposure, time_format, time_zone), Spelling.of(decimal, missing)
+    model = Model(
+        formula, cast(Any, subject), time, exposure, time_format, time_zone, where, cast(Any, strata)
     )
+    data = prepare(
+        frame, model, Spelling.of(decimal, missing)
+    )  # it checks them, and makes lists of names tuples
     # A shallow copy shares memory, but pandas keeps the caller's later changes out of it.
     dataset = Dataset(frame.copy(deep=False), "A DataFrame")
     names = [confounders] if isinstance(confounders, str) else confounders

@@ -5,7 +5,7 @@ from longseq.base.validation import require_number, require_whole
 from longseq.core.fitting.covariance import WorkingCovariance
 from longseq.core.fitting.fit import Fit
 from longseq.core.inference.sandwich import adjusted_sandwich, sandwich
-from longseq.core.inference.two_way import two_way_sandwich
+from longseq.core.inference.two_way import period_sandwich, two_way_sandwich
 from longseq.core.inference.variance import Scores, Variance
 from longseq.core.kernels.compiled import kernel
 from longseq.core.method import Adaptive, Plan, Resampling, VarianceEstimator, WorkingCorrelation
@@ -34,6 +34,7 @@ __all__ = [
     "WorkingCovariance",
     "adjusted_sandwich",
     "kernel",
+    "period_sandwich",
     "require_number",
     "require_whole",
     "sandwich",

@@ -1,3 +1,3 @@
-# cr2, or two_way_adjusted if subjects share shocks; HC2 between subjects of unequal spread.
+# cr2; two_way_adjusted if subjects share shocks, or period if they are very few; HC2 between subjects of unequal spread.
 _target_: longseq.plugins.variance.auto.Auto
-period: null  # as for two_way_adjusted, if that is chosen
+period: null  # as for two_way_adjusted and period, if one is chosen

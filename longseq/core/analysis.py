@@ -140,7 +140,7 @@ class _SharedWork:
         return (
             variance
             if isinstance(variance, Variance) and variance.is_semidefinite
-            else self._checks(method).by_subject
+            else self._checks(method).yardstick
         )
 
     def _stage_two(self, method: Method) -> StageTwo | None:
@@ -167,7 +167,7 @@ class _SharedWork:
                 return fit
             passes = 0
             for _ in range(MAX_ALTERNATIONS):
-                previous, covariance = fit, correlation.estimate(fit, self._preliminary)
+                previous, covariance = fit, correlation.estimate(fit.sequenced, self._preliminary)
                 fit = self._preliminary.fit_under(fit, covariance)
                 passes += fit.iterations
                 change = np.abs(fit.coefficients - previous.coefficients) @ fit.sample.spread

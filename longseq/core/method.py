@@ -95,6 +95,11 @@ class Method:
     def check(self, panel: Panel) -> None:
         """Raise with the reason of any component that declines."""
         plan = self.plan(panel)
+        if panel.stratum is not None and not plan.fixed_effects:
+            raise InputError(
+                "model.strata splits each subject's intercept, and subject_effects=none has none. Use "
+                "subject_effects=ls, or put those terms in the formula."
+            )
         reasons = [
             reason
             for plugin in (self.correlation, self.resampling, self.variance)

@@ -34,10 +34,10 @@ class Preliminary:
 
     def independence(self, fixed_effects: bool) -> Fit:
         def compute() -> Fit:
-            if fixed_effects and np.count_nonzero(self.panel.events) < 2:
+            if fixed_effects and np.count_nonzero(self.panel.events) < min(2, len(self.panel.events)):
                 raise InputError(
                     "Only one subject has any events, and intervals need at least two subjects with events. "
-                    "Choose a more frequent outcome, or add subjects."
+                    "Choose a more frequent outcome, or analyse that subject alone with model.where."
                 )
             sample = (within_sample if fixed_effects else pooled_sample)(self.panel)
             check_sample(self.panel, sample, self.threads)
@@ -63,7 +63,7 @@ class Preliminary:
 
         def compute() -> GoupCovariance:
             if fit.sample.fixed_effects:
-                return estimate_goup(fit, held, self.threads)
+                return estimate_goup(fit.sequenced, held, self.threads)
             # Within subjects all the same: about marginal means, the few busiest subjects would decide everything.
             within, sigma_b2 = self.at_subject_levels()
             sigma_b2 = sigma_b2 if held.sigma_b2 is None else float(held.sigma_b2)

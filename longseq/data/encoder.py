@@ -1,6 +1,6 @@
 """New rows, checked and coded as the fitted ones were."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +9,17 @@ import pandas as pd
 from longseq.base.arrays import Floats
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_rows
-from longseq.data.columns.categories import with_levels
+from longseq.data.columns.categories import codes_of, combined, with_levels
+from longseq.data.columns.coded_dates import as_times
 from longseq.data.columns.durations import from_seconds
 from longseq.data.columns.names import select
 from longseq.data.columns.numbers import as_codes
 from longseq.data.columns.text import Spelling
 from longseq.data.columns.types import ColumnTyper
+from longseq.data.columns.variable import Variable
 from longseq.data.formula.design import Design
+from longseq.data.formula.history import History, Rows
+from longseq.data.formula.parsing import Formula
 from longseq.data.model import Model, Role
 from longseq.data.rows import check_exposure, check_finite
 
@@ -23,35 +27,68 @@ from longseq.data.rows import check_exposure, check_finite
 @dataclass(frozen=True)
 class Encoder:
     model: Model
+    formula: Formula
     design: Design
+    history: History  # of the formula's own lags
     spelling: Spelling
-    may_be_missing: Collection[str]
+
+    @property
+    def sources(self) -> dict[str, Variable]:
+        """The columns that new rows must have."""
+        variables = {**self.history.scope.variables, **self.design.scope.variables}
+        return {name: variables[name] for factor in self.formula.factors for name in factor.sources}
+
+    @property
+    def keys(self) -> dict[str, Role]:
+        """The columns that place new rows among each other, if there are lags. Without them they are one series."""
+        keys = dict.fromkeys(self.model.ids, Role.SUBJECT) | dict.fromkeys(
+            filter(None, [self.model.time]), Role.TIME
+        )
+        return keys if self.history.lagged else {}
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
-        exposure, variables = self.model.exposure, self.design.scope.variables
-        given = select(frame, variables, optional=[] if exposure is None else [exposure])
-        data = {name: self._as_fitted(given[name]) for name in variables}
-        design = np.column_stack(self.design.for_rows(data, len(frame)))
+        """The design, which is NaN in rows that lack their history, and the exposure."""
+        exposure, sources = self.model.exposure, self.sources
+        given = select(frame, sources, optional=[*filter(None, [exposure]), *self.keys])
+        data = {name: self._as_fitted(given[name], variable) for name, variable in sources.items()}
+        known = np.ones(len(frame), dtype=bool)
+        if self.history.lagged:
+            self.history.apply(data, self._rows(given, len(frame)))
+            for name in self.formula.needed & self.history.lagged.keys():
+                known &= data[name].notna().to_numpy()
+            if not known.any():
+                raise InputError(self.history.needs)
+            data = {name: column[known] for name, column in data.items()}
+        for name in sorted(self.formula.needed):
+            _check_complete(data[name])
+        design = np.full((len(frame), len(self.design.columns)), np.nan)
+        design[known] = np.column_stack(self.design.for_rows(data, int(known.sum())))
         if exposure is None or exposure not in given:
             return design, None
-        amounts = self._checked(ColumnTyper(self.model, self.spelling).typed(given[exposure], Role.NUMBER))
+        amounts = ColumnTyper(self.model, self.spelling).typed(given[exposure], Role.NUMBER)
+        _check_complete(amounts[known])
+        check_finite(amounts)
         check_exposure(amounts)
         return design, amounts.to_numpy()
 
-    def _as_fitted(self, column: pd.Series) -> pd.Series:
-        typer, variable = (
-            ColumnTyper(self.model, self.spelling),
-            self.design.scope.variables[str(column.name)],
-        )
-        dtype = variable.dtype
+    def _rows(self, given: Mapping[str, pd.Series], rows: int) -> Rows:
+        typer, time = ColumnTyper(self.model, self.spelling), self.model.time
+        keys = {name: typer.typed(given[name], role) for name, role in self.keys.items() if name in given}
+        if time not in keys and any(own.step is not None for own in self.history.lagged.values()):
+            raise InputError(self.history.needs)
+        ids = [keys[name] for name in self.model.ids if name in keys]
+        subject = codes_of(combined(ids)).astype(np.int64) if ids else np.zeros(rows, np.int64)
+        return Rows(subject, as_times(keys[time], self.model, []) if time in keys else None)
+
+    def _as_fitted(self, column: pd.Series, variable: Variable) -> pd.Series:
+        typer, dtype = ColumnTyper(self.model, self.spelling), variable.dtype
         if isinstance(dtype, pd.CategoricalDtype):
-            codes = with_levels(
-                self._checked(column), dtype.categories.tolist(), "the fitted categories", variable.codes
-            )
+            codes = with_levels(column, dtype.categories.tolist(), "the fitted categories", variable.codes)
             return codes.cat.as_ordered() if dtype.ordered else codes
         if variable.codes:
             column = as_codes(column, variable.codes, is_logical=variable.is_logical)
-        typed = self._checked(typer.typed(column, Role.TIME if dtype.kind == "M" else Role.NUMBER))
+        typed = typer.typed(column, Role.TIME if dtype.kind == "M" else Role.NUMBER)
+        check_finite(typed)
         if dtype.kind == "m":
             return from_seconds(typed * 86_400)
         if dtype.kind != "M":
@@ -64,11 +101,10 @@ class Encoder:
             )
         return typed if zone is None else typed.dt.tz_convert(zone)
 
-    def _checked(self, column: pd.Series) -> pd.Series:
-        if column.name not in self.may_be_missing and (missing := column.isna().to_numpy()).any():
-            raise InputError(
-                f"{quote(column.name)} has missing values in the new rows: {quote_rows(column, missing)}. "
-                "Fill them in, or remove those rows."
-            )
-        check_finite(column)
-        return column
+
+def _check_complete(column: pd.Series) -> None:
+    if (missing := column.isna().to_numpy()).any():
+        raise InputError(
+            f"{quote(column.name)} has missing values in the new rows: {quote_rows(column, missing)}. "
+            "Fill them in, or remove those rows."
+        )

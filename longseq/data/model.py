@@ -16,15 +16,19 @@ class Model:
     """The `model` section of a configuration."""
 
     formula: str
-    subject: str | tuple[str, ...]  # several columns identify a subject together
+    subject: str | tuple[str, ...] | None = (
+        None  # several columns identify a subject together; none, one series
+    )
     time: str | None = None
     exposure: str | None = None
     time_format: str | None = None
     time_zone: str | None = None
+    where: str | None = None
+    strata: tuple[str, ...] = ()
 
     @property
     def ids(self) -> tuple[str, ...]:
-        return (self.subject,) if isinstance(self.subject, str) else tuple(self.subject)
+        return (self.subject,) if isinstance(self.subject, str) else tuple(self.subject or ())
 
 
 class Role(Enum):

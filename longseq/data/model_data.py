@@ -8,30 +8,29 @@ import pandas as pd
 
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import Note
-from longseq.data.columns.categories import codes_of, combined, levels_of, without_unused
-from longseq.data.columns.coded_dates import coding_of, dates_of, note_on_coding
+from longseq.data.columns.categories import codes_of, combined, from_codes, levels_of, without_unused
+from longseq.data.columns.coded_dates import as_times
 from longseq.data.columns.dates import to_days
 from longseq.data.columns.names import fold, select
 from longseq.data.columns.tables import as_frame
 from longseq.data.columns.text import Spelling
 from longseq.data.columns.types import LABELS, ColumnTyper
 from longseq.data.columns.variable import Variable
-from longseq.data.doubts import repeated_rows, stray_subjects, zeros_left_out
+from longseq.data.doubts import repeated_rows, shared_times, stray_subjects, zeros_left_out
 from longseq.data.encoder import Encoder
 from longseq.data.expressions.dependence import Timeline
 from longseq.data.expressions.scope import Scope
 from longseq.data.formula.column import Column
 from longseq.data.formula.design import fit_design
-from longseq.data.formula.roles import formula_of, resolve, roles_of
+from longseq.data.formula.history import History, Rows
+from longseq.data.formula.roles import resolve, specify
 from longseq.data.model import Model
 from longseq.data.rows import (
-    check_exposure,
     check_finite,
     check_no_total,
     notes_on_rows,
-    rows_to_drop,
-    whole_counts,
 )
+from longseq.data.selection import select_rows, strata_of
 
 AS_USUAL = Spelling()
 
@@ -49,6 +48,7 @@ class ModelData:
     time_is_date: bool
     subject: Integers
     subject_labels: tuple[str, ...]
+    stratum: Integers | None  # rows of one subject with the same code share an intercept
     design: tuple[Floats, ...]
     columns: tuple[Column, ...]
     rows_read: int
@@ -60,65 +60,73 @@ class ModelData:
 def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) -> ModelData:
     """Check and type the columns that the model uses, and build its design. `frame` is not changed."""
     frame, model = as_frame(frame), resolve(model)
-    formula, typer = formula_of(model, frame.columns), ColumnTyper(model, spelling)
-    roles = roles_of(model, formula)
+    specification, typer = specify(model, frame.columns), ColumnTyper(model, spelling)
+    formula, roles = specification.formula, specification.roles
     read = {name: typer.typed(column, roles[name]) for name, column in select(frame, roles).items()}
-    ids = combined([read[name] for name in model.ids])
-    check_no_total(read[formula.response], ids)
-    read[formula.response], notes = whole_counts(read[formula.response])
-    if model.exposure is not None:
-        check_exposure(read[model.exposure])
+    notes, codes = typer.notes, {**frame.attrs.get(LABELS, {}), **typer.labels}
+    ids = combined([read[name] for name in model.ids]) if model.ids else _one_series(frame.index)
+    times = None if model.time is None else as_times(read[model.time], model, notes)
+    if formula.outcome.is_column and formula.response in read and model.where is None:
+        check_no_total(read[formula.response], ids)
 
-    may_be_missing = formula.may_be_missing - {*model.ids, model.time, model.exposure}
-    drop, dropped = rows_to_drop(read, formula.response, model, may_be_missing)
-    kept = {name: column[~drop] for name, column in read.items()} if dropped else read
+    chosen = select_rows(specification, read, codes, Rows(codes_of(ids).astype(np.int64), times))
+    drop, dropped, history = chosen.drop, chosen.dropped, chosen.history
+    kept = {name: column[~drop] for name, column in chosen.columns.items()} if dropped else chosen.columns
     for column in kept.values():
         check_finite(column)
     ids = without_unused(ids[~drop] if dropped else ids)
     subject, labels = codes_of(ids).astype(np.int64), tuple(levels_of(ids).tolist())
-    times = None if model.time is None else _as_times(kept[model.time], model, notes)
-    count, time = _floats(kept[formula.response]), None if times is None else _floats(times)
+    count, time = (
+        _floats(kept[formula.response]),
+        None if times is None else _floats(times[~drop] if dropped else times),
+    )
     exposure = None if model.exposure is None else _floats(kept[model.exposure])
 
-    codes = {**frame.attrs.get(LABELS, {}), **typer.labels}
-    scope = Scope(
-        model, {name: Variable.of(kept[name], codes.get(name, {}), model) for name in formula.variables}
-    )
-    design, arrays = fit_design(formula, kept, scope, Timeline(subject, time, is_whole=not dropped))
+    variables = {
+        name: history.scope.variables[name]
+        if name in history.lagged
+        else Variable.of(kept[name], codes.get(name, {}), model)
+        for own in (*formula.factors, *specification.strata)
+        for name in own.variables
+    }
+    scope, timeline = Scope(model, variables), Timeline(subject, time, is_whole=not dropped)
+    design, arrays = fit_design(formula, kept, scope, timeline)
+    stratum = strata_of(specification.strata, kept, scope, timeline)
+    others = [own for own in (exposure, stratum, *arrays) if own is not None]
     notes += [
-        *typer.notes,
-        *notes_on_rows(read, drop, dropped, model.ids),
+        *chosen.notes,
+        *notes_on_rows(read, drop, chosen.excluded, dropped, model.ids),
         *scope.notes,
         *zeros_left_out(count, formula.response),
         *stray_subjects(subject, labels),
-        *repeated_rows(count, subject, time, arrays if exposure is None else (exposure, *arrays)),
+        *repeated_rows(count, subject, time, others),
+        *(() if model.ids else shared_times(time)),
     ]
+    own_lags = {
+        call.name: history.lagged[call.name] for factor in formula.factors for call in factor.all_lags
+    }
     return ModelData(
         model=model,
         response=formula.response,
-        frame=pd.DataFrame({name: _tidy(own) for name, own in kept.items()}, copy=False).reset_index(
-            drop=True
-        ),
+        frame=pd.DataFrame({name: _tidy(kept[name]) for name in read}, copy=False).reset_index(drop=True),
         count=count,
         exposure=exposure,
         time=time,
         time_is_date=times is not None and times.dtype.kind == "M",
         subject=subject,
         subject_labels=labels,
+        stratum=stratum,
         design=arrays,
         columns=design.columns,
         rows_read=len(frame),
         dropped=dropped,
         notes=tuple(dict.fromkeys(notes)),
-        encode=Encoder(model, design, spelling, may_be_missing),
+        encode=Encoder(model, formula, design, History(history.scope, own_lags), spelling),
     )
 
 
-def _as_times(column: pd.Series, model: Model, notes: list[Note]) -> pd.Series:
-    if column.dtype.kind == "M" or (written := coding_of(column, model.time_format, is_time=True)) is None:
-        return column
-    notes.append(note_on_coding(str(column.name), written))
-    return dates_of(column, written, model.time_zone)
+def _one_series(index: pd.Index) -> pd.Series:
+    return pd.Series(from_codes(np.zeros(len(index), np.int64), ["all"]), index=index)
 
 
 def _tidy(column: pd.Series) -> pd.Series:

@@ -71,24 +71,19 @@ def check_no_total(count: pd.Series, subject: pd.Series) -> None:
 
 
 def rows_to_drop(
-    columns: Columns, response: str, model: Model, may_be_missing: Collection[str]
+    columns: Columns, count: pd.Series, model: Model, excluded: Mapping[str, Flags]
 ) -> tuple[Flags, dict[str, int]]:
     """The rows that cannot be used, and their number by reason. A row counts under its first reason."""
-    count = columns[response]
-    reasons = {}
+    reasons = dict(excluded)
     if model.exposure is not None:
         unexposed = columns[model.exposure].to_numpy() == 0
         if (impossible := unexposed & (count.to_numpy() > 0)).any():
             raise InputError(
-                f"The exposure {quote(model.exposure)} is 0 in rows with events: {quote(response)} is "
+                f"The exposure {quote(model.exposure)} is 0 in rows with events: {quote(count.name)} is "
                 f"{quote_rows(count, impossible)}. Give those rows a positive exposure, or remove them."
             )
         reasons["zero exposure"] = unexposed
-    reasons |= {
-        f"missing {name}": np.asarray(column.array.isna())
-        for name, column in columns.items()
-        if name not in may_be_missing
-    }
+    reasons |= {f"missing {name}": np.asarray(column.array.isna()) for name, column in columns.items()}
     drop = np.zeros(len(count), dtype=bool)
     dropped = {}
     for reason, flags in reasons.items():
@@ -97,12 +92,14 @@ def rows_to_drop(
             drop |= flags
     if drop.all():
         raise InputError(
-            f"No rows are left ({_by_reason(dropped)}). Fill in those columns or do without them."
+            f"No rows are left ({_by_reason(dropped)}). Check those columns, or do without them."
         )
     return drop, dropped
 
 
-def notes_on_rows(read: Columns, drop: Flags, dropped: Mapping[str, int], ids: Collection[str]) -> list[Note]:
+def notes_on_rows(
+    read: Columns, drop: Flags, excluded: Flags, dropped: Mapping[str, int], ids: Collection[str]
+) -> list[Note]:
     notes = []
     if dropped:
         total = f"{sum(dropped.values()):,} of {counted(len(drop), 'row')}"
@@ -121,7 +118,10 @@ def notes_on_rows(read: Columns, drop: Flags, dropped: Mapping[str, int], ids: C
                     f"{quote(name)} has {lookalikes}, which {cause}. They were kept as different {kind}s."
                 )
                 notes.append(Note(f"similar_{kind}s", message))
-        if dropped and len(emptied := levels_of(column)[~levels_used(column[~drop])]):
+        # What model.where leaves out was meant to go.
+        if dropped and len(
+            emptied := levels_of(column)[levels_used(column[~excluded]) & ~levels_used(column[~drop])]
+        ):
             message = f"No rows are left of {counted(len(emptied), kind)} in {quote(name)}"
             notes.append(Note(f"{kind}s_emptied", f"{message}: {quote_all(emptied)}."))
     return notes

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from importlib import metadata
 
-from longseq.base.quoting import printable
+from longseq.base.quoting import counted, printable
 from longseq.core.checks.choice import Choice
 from longseq.render import fit_grids
 from longseq.render.fit_grids import MARK, other_fits
@@ -40,16 +40,24 @@ def _lines(lines: list[str]) -> str:
 
 def data_line(result: Result) -> str:
     rows, subjects, dropped = accounting(result.data, result.analysis)
-    sizes = f"{rows:,} rows, {subjects:,} subjects, {result.data.count.sum():,.0f} events"
+    strata = (
+        "" if result.data.stratum is None else f" in {len(result.analysis.inference.fit.intercepts):,} strata"
+    )
+    sizes = f"{rows:,} rows{strata}, {counted(subjects, 'subject')}, {result.data.count.sum():,.0f} events"
     lost = f"; rows dropped: {sum(dropped.values()):,}" if dropped else ""
     return f"{result.dataset.description}: {sizes}{lost}"
 
 
 def model_line(result: Result) -> str:
     model = result.data.model
-    order = "in row order" if model.time is None else f"time {model.time}"
-    exposure = f", exposure {model.exposure}" if model.exposure else ""
-    return f"{model.formula}   (subject {' and '.join(model.ids)}, {order}{exposure})"
+    parts = [
+        f"subject {' and '.join(model.ids)}" if model.ids else "one series",
+        "in row order" if model.time is None else f"time {model.time}",
+        model.exposure and f"exposure {model.exposure}",
+        model.strata and f"strata {' and '.join(model.strata)}",
+        model.where and f"where {model.where}",
+    ]
+    return f"{model.formula}   ({', '.join(str(part) for part in parts if part)})"
 
 
 def time_unit(result: Result) -> str:
@@ -89,10 +97,13 @@ def footnotes(result: Result) -> list[str]:
 
 
 def prediction_note(result: Result) -> str:
+    averaged = " They are averaged over the strata." * bool(result.data.model.strata)
+    if len(result.data.subject_labels) == 1:
+        return f"Predictions are for this series.{averaged}"
     if result.method.subject_effects.fixed:
         return (
             "Predictions are for a typical subject, one with the mean log rate. "
-            "subject_effects=none gives the mean over subjects."
+            f"{averaged[1:] or 'subject_effects=none gives the mean over subjects.'}"
         )
     return "Predictions are means over subjects."
 
@@ -103,12 +114,13 @@ def methods_paragraph(result: Result) -> str:
     rows, subjects, _ = accounting(result.data, result.analysis)
     correlation = "working independence" if method.correlation is None else method.correlation.describe()
     offset = f" and the logarithm of {model.exposure} as an offset" if model.exposure else ""
+    strata = f" and stratum of {' and '.join(model.strata)}" * bool(model.strata)
     sentences = [
-        f"We modelled {result.data.response} in {rows:,} observations of {subjects:,} subjects by Poisson "
+        f"We modelled {result.data.response} in {rows:,} observations of {counted(subjects, 'subject')} by Poisson "
         f"generalized estimating equations (Liang and Zeger 1986, Biometrika 73, 13) with a log link{offset}, "
         "following Zhang, Albert and Simons-Morton (2012, Annals of Applied Statistics 6, 27).",
-        f"The formula was {model.formula}.",
-        f"The fit had {'a' if method.subject_effects.fixed else 'no'} fixed effect for each subject, "
+        f"The formula was {model.formula}{f', in the rows where {model.where}' * bool(model.where)}.",
+        f"The fit had {'a' if method.subject_effects.fixed else 'no'} fixed effect for each subject{strata}, "
         f"and used {correlation}.",
     ]
     if result.analysis.method.resampling.draws:
@@ -119,7 +131,7 @@ def methods_paragraph(result: Result) -> str:
     sentences.append(
         f"Standard errors and {100 * result.confidence:g}% intervals came from {method.variance.describe()}."
     )
-    if inference.stage_two is not None:
+    if inference.stage_two is not None and subjects > 1:
         how = "iteratively reweighted" if method.subject_effects.reweighted else "ordinary"
         intervals = f"t intervals on {inference.stage_two.df} degrees of freedom"
         if method.subject_effects.slope_error and len(inference.slopes):
@@ -130,6 +142,10 @@ def methods_paragraph(result: Result) -> str:
         sentences.append(
             f"Subject-level terms were estimated by {how} least squares of the subjects' effects, with {intervals}."
         )
+        if model.strata:
+            sentences.append(
+                "A subject's effect was the logarithm of its events over those expected in all its strata."
+            )
         if silent := int((inference.panel.events == 0).sum()):
             fate = (
                 "credited with half an event there"

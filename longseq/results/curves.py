@@ -26,6 +26,7 @@ from longseq.data.model import Dataset, Model
 from longseq.data.model_data import ModelData, prepare
 from longseq.plugins.resampling.none import FullData
 from longseq.plugins.variance.cr2 import Cr2
+from longseq.plugins.variance.period import ByPeriod
 from longseq.results.frames import rates
 
 POINTS = 100
@@ -104,9 +105,12 @@ def rate_curve(
         at_grid += [np.full(POINTS, 1 / len(levels))] * (len(levels) - 1)  # the mean log rate over the levels
         names += [f"{curve.average_over} {level}" for level in levels[1:]]
     columns = tuple(Column(name, name, (), name, name) for name in names)
-    panel = build_panel(replace(data, design=tuple(design), columns=columns), workers.threads)
+    panel = build_panel(replace(data, design=tuple(design), columns=columns, stratum=None), workers.threads)
     # With the chosen variance if that sees the spread between subjects, which dominates here; else with cr2.
-    methods = [Method(None, own, FullData(), NoSubjectEffects()) for own in (variance, Cr2())]
+    methods = [
+        Method(None, own, FullData(), NoSubjectEffects())
+        for own in (variance, Cr2() if len(panel.lengths) > 1 else ByPeriod())
+    ]
     chosen, cr2 = analyse(panel, methods, seed.child("curve"), workers)
     analysis = chosen if isinstance(chosen, Analysis) and chosen.inference.variance.clusters else raised(cr2)
     result = (

@@ -76,6 +76,8 @@ def influence_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
         # Leaving a subject out moves the slopes, and through them the other subjects' intercepts.
         changes[: len(first), panel.subject_columns] = -first @ second.loading.T
         changes[: len(second.influence), panel.subject_columns] += second.influence
+    if len(changes) == 1:  # nothing is left without it
+        changes[:] = np.nan
     return _by_subject(pd.DataFrame(changes, columns=list(panel.names)), inference, data)
 
 

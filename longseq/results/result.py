@@ -108,6 +108,7 @@ class Result:
             "rows_read": self.data.rows_read,
             "rows_used": rows,
             "subjects": subjects,
+            **({} if self.data.stratum is None else {"strata": len(fit.intercepts)}),
             "events": int(self.data.count.sum()),
             "dropped": dropped,
             "confidence": self.confidence,
@@ -170,12 +171,16 @@ class Result:
         """Rates per unit of exposure and, if the rows give their exposure, expected counts; with intervals.
 
         With fixed subject effects they are those of a typical subject, one with the mean log rate. For the
-        mean over subjects, fit with `subject_effects="none"`.
+        mean over subjects, fit with `subject_effects="none"`. Lags come from the rows given, and a row that lacks
+        its history gets NaN.
         """
         data, rows = self.data, as_frame(rows)
         design, exposure = data.encode(rows)
         missing = 1.0 if data.exposure is None else np.nan
-        predicted = rates(self._inference, design, self.confidence)
+        known = np.flatnonzero(~np.isnan(design[:, 0]))  # the others are only history
+        predicted = (
+            rates(self._inference, design[known], self.confidence).set_axis(known).reindex(range(len(rows)))
+        )
         return with_counts(predicted, missing if exposure is None else exposure).set_axis(rows.index)
 
     def rate_curve(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from longseq.base.notes import InputError, LongseqError, Note, raised
 from longseq.base.parallel import Workers
+from longseq.base.quoting import counted
 from longseq.base.seeds import Seed
 from longseq.base.validation import require_confidence, require_flag
 from longseq.core.method import Method
@@ -89,12 +90,18 @@ class Job:
                 notes.append(Note("curve_unavailable", f"The rate curve could not be fitted. {error}"))
         contrasts = result.contrasts(self.contrasts) if self.contrasts else None
         predicted = None if new_rows is None else result.predict(new_rows)
-        if any(own is not None and own["se"].isna().any() for own in (contrasts, predicted)):
+        if any(
+            own is not None and (own["se"].isna() & own.iloc[:, 0].notna()).any()
+            for own in (contrasts, predicted)
+        ):
             message = (
                 "Some contrasts or predictions have no interval: their variance is not positive, or rests on one "
                 "subject. Try variance=cr2 with resampling=none, and without terms that vary in one subject only."
             )
             notes.append(Note("no_variance", message))
+        if predicted is not None and (lacking := int(predicted["rate"].isna().sum())):
+            message = f"{counted(lacking, 'new row')} lack their history, and get no prediction."
+            notes.append(Note("history_missing", message))
         predictions = None if new_rows is None or predicted is None else (new_rows, predicted)
         return replace(
             result, warnings=(*result.warnings, *notes), requested=Requested(contrasts, predictions, curve)
@@ -106,10 +113,9 @@ def _new_rows(path: Path, data: ModelData) -> pd.DataFrame:
     from longseq.data.files.request import Request
 
     roles = {
-        name: Role.CATEGORY if data.frame[name].dtype == "category" else Role.COVARIATE
-        for column in data.columns
-        for name in column.variables
-    }
+        name: Role.CATEGORY if variable.dtype == "category" else Role.COVARIATE
+        for name, variable in data.encode.sources.items()
+    } | data.encode.keys
     if data.model.exposure is not None:
         roles[data.model.exposure] = Role.NUMBER
     rows = read_file(Request(path, roles), data.model).frame

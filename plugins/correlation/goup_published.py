@@ -40,7 +40,7 @@ class GoupPublished(HeldParameters, WorkingCorrelation):
 
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
         # Parameters are (sb2, sc2, gamma), with time in units of the longest span.
-        pairs = _Pairs.of(preliminary.independence(fixed_effects=True))
+        pairs = _Pairs.of(preliminary.independence(fixed_effects=True).sequenced)
         unit = pairs.unit
         gamma = None if self.gamma is None else self.gamma * unit
         held = np.array([self.sigma_b2, self.sigma_c2, gamma], dtype=float)

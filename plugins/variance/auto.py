@@ -1,11 +1,12 @@
-"""CR2, unless subjects share shocks."""
+"""CR2, unless subjects share shocks or are very few."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from longseq.contracts import Adaptive, VarianceEstimator
+from longseq.contracts import Adaptive, Plan, VarianceEstimator
 
 from .cr2 import Cr2
+from .period import ByPeriod
 from .two_way_adjusted import TwoWayAdjusted
 
 
@@ -16,5 +17,12 @@ class Auto(Cr2, Adaptive):
     def __post_init__(self) -> None:
         self.candidates()  # refuses a bad period now, and not only on data that need it
 
+    def declines(self, plan: Plan) -> str | None:
+        return None
+
     def candidates(self) -> Mapping[str, VarianceEstimator]:
-        return {"cr2": Cr2(), "two_way_adjusted": TwoWayAdjusted(self.period)}
+        return {
+            "cr2": Cr2(),
+            "two_way_adjusted": TwoWayAdjusted(self.period),
+            "period": ByPeriod(self.period),
+        }

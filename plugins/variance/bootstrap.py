@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from longseq.contracts import Scores, Subsample, Variance, VarianceEstimator, require_whole
+from longseq.contracts import Scores, Subsample, Variance, require_whole
 
+from .clustered import BetweenClusters
 from .refits import spread_of
 
 
 @dataclass(frozen=True)
-class Bootstrap(VarianceEstimator):
+class Bootstrap(BetweenClusters):
     draws: int = 200
 
     def __post_init__(self) -> None:

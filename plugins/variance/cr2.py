@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
-from longseq.contracts import Scores, Variance, VarianceEstimator, adjusted_sandwich
+from longseq.contracts import Scores, Variance, adjusted_sandwich
+
+from .clustered import BetweenClusters
 
 
 @dataclass(frozen=True)
-class Cr2(VarianceEstimator):
+class Cr2(BetweenClusters):
     def describe(self) -> str:
         return (
             "the bias-reduced sandwich estimator CR2 with Satterthwaite degrees of freedom "

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
-from longseq.contracts import Scores, Variance, VarianceEstimator, adjusted_sandwich
+from longseq.contracts import Scores, Variance, adjusted_sandwich
+
+from .clustered import BetweenClusters
 
 
 @dataclass(frozen=True)
-class Cr3(VarianceEstimator):
+class Cr3(BetweenClusters):
     def describe(self) -> str:
         return (
             "the bias-corrected sandwich estimator CR3 (Mancl and DeRouen 2001, Biometrics 57, 126) "

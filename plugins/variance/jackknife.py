@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from longseq.contracts import Scores, Subsample, Variance, VarianceEstimator
+from longseq.contracts import Scores, Subsample, Variance
 
+from .clustered import BetweenClusters
 from .refits import spread_of
 
 
 @dataclass(frozen=True)
-class Jackknife(VarianceEstimator):
+class Jackknife(BetweenClusters):
     def describe(self) -> str:
         return "the jackknife, refitting without each cluster in turn"
 

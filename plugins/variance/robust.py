@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
-from longseq.contracts import Scores, Variance, VarianceEstimator, sandwich
+from longseq.contracts import Scores, Variance, sandwich
+
+from .clustered import BetweenClusters
 
 
 @dataclass(frozen=True)
-class Robust(VarianceEstimator):
+class Robust(BetweenClusters):
     def describe(self) -> str:
         return "the sandwich estimator, with no small-sample correction"
 

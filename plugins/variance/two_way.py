@@ -1,6 +1,6 @@
 """Clustering on subjects and on periods of time (Cameron, Gelbach and Miller 2011)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from longseq.contracts import (
     Sequences,
     Variance,
     VarianceEstimator,
+    period_sandwich,
     require_number,
     sandwich,
 )
@@ -47,6 +48,12 @@ class OverPeriods(VarianceEstimator):
             )
         return None
 
+    def described(self, variance: Variance) -> Variance:
+        length = {} if self.period is None else {"period": self.period}
+        return replace(
+            variance, settings={**length, **variance.settings}, notes=self.count_notes(variance.periods or 0)
+        )
+
     def count_notes(self, periods: int) -> tuple[Note, ...]:
         remedy = "Choose a shorter variance.period, in the unit of the time column (days for dates)"
         if periods < 2:
@@ -78,9 +85,10 @@ class TwoWay(OverPeriods):
         cell_starts = np.flatnonzero(np.diff(subjects.owner * len(periods) + period, prepend=-1))
         by_cell = np.add.reduceat(by_row, cell_starts)
         both = sandwich(bread, scores.score) + sandwich(bread, _totals(by_cell, period[cell_starts]))
-        matrix = both - sandwich(bread, by_cell)
+        is_alone = len(subjects) == 1  # the cells are then the periods, and the subject's score is 0
+        matrix = both if is_alone else both - sandwich(bread, by_cell)
         positive = (np.diag(matrix) > 1e-9 * np.diag(both)).all()
-        clusters = min(len(subjects), len(periods))
+        clusters = len(periods) if is_alone else min(len(subjects), len(periods))
         return Variance(
             matrix if positive else both,
             df=clusters - 1,
@@ -89,6 +97,7 @@ class TwoWay(OverPeriods):
             settings={"period": length, "periods": len(periods)},
             notes=notes if positive else (*notes, NOT_POSITIVE),
             periods=len(periods),
+            lone_periods=period_sandwich(scores, length).lone_periods if is_alone else None,
         )
 
     def _periods(self, subjects: Sequences) -> tuple[float, NDArray[np.float64]]:

@@ -1,6 +1,6 @@
 """Clustering on subjects and on periods of time, corrected for the small number of each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from longseq.contracts import Scores, Variance, two_way_sandwich
 
@@ -18,7 +18,4 @@ class TwoWayAdjusted(OverPeriods):
         )
 
     def estimate(self, scores: Scores) -> Variance:
-        variance = two_way_sandwich(scores, self.period)
-        notes = self.count_notes(variance.periods or 0)
-        length = {} if self.period is None else {"period": self.period}
-        return replace(variance, settings={**length, **variance.settings}, notes=notes)
+        return self.described(two_way_sandwich(scores, self.period))

@@ -27,6 +27,10 @@ WITHHELD: dict[Withheld, str] = {
         "only one subject informs the estimate, so the spread between subjects says nothing about its error "
         "and an interval could not be trusted. Remove the term, merge levels, or use variance=model."
     ),
+    "single_period_term": (
+        "only one period informs the estimate, so the spread between periods says nothing about its error. "
+        "Choose a shorter variance.period, if the correlation dies out within it, or merge levels."
+    ),
     "negative_variance": (
         "the variance came out negative. Under resampling it is the mean variance of the draws less the "
         "spread between them, and the spread was the larger, as happens with small subsamples or few draws. "
@@ -44,12 +48,18 @@ def notes_of(
     method = settled.method
     yield from _correlation_notes(settled.choice("correlation"), inference.panel, disagreement)
     yield from _shock_notes(settled.choice("variance"), checks, inference, method.resampling.draws > 0)
+    if inference.variance.lone_periods is not None and (subjects := len(inference.fit.score)) > 1:
+        yield Note(
+            "few_subjects",
+            f"The intervals within subjects are by period, so they hold for these {subjects} subjects, and do not "
+            "allow for others having other effects. For that use variance=cr2, whose intervals are much wider.",
+        )
     yield from _movement_notes(inference.panel, method.subject_effects)
     yield from _zero_event_notes(inference.panel, method.subject_effects)
     yield from (*inference.fit.covariance.notes, *inference.variance.notes)
     yield from _interval_notes(inference)
     yield from _understated_notes(checks, inference)
-    if inference.stage_two is not None:
+    if inference.stage_two is not None and len(inference.panel.lengths) > 1:
         yield from _stage_two_notes(inference, inference.stage_two)
 
 
@@ -60,7 +70,9 @@ def _interval_notes(inference: Inference) -> Iterator[Note]:
             yield Note(code, f"No interval is given for {quote_all(names)}: {reason}")
     if names := [name for name, term in terms.items() if term.df < FEW_DEGREES_OF_FREEDOM]:
         periods, subjects = inference.variance.periods, len(inference.fit.score)
-        if periods is None:
+        if inference.variance.lone_periods is not None and subjects == 1:
+            cause = f"very few periods (of {periods}) carry the information. They are rough"
+        elif periods is None:
             cause = "very few subjects carry the information. Read them as rough, and look at the subjects' influence"
         else:
             cause = f"very few periods (of {periods}) or subjects (of {subjects}) carry the information. They are rough"
@@ -176,11 +188,12 @@ def _understated_notes(checks: Checks, inference: Inference) -> Iterator[Note]:
     if not names:
         return
     if variance.clusters is None:
+        units, remedy = ("periods", "auto") if checks.is_by_period else ("subjects", "cr2")
         if (doubtful := checks.understated(variance)).any():
             yield Note(
                 "intervals_too_narrow",
-                f"The subjects differ far more about {quote_all(list(compress(names, doubtful)))} than "
-                "this variance allows for, so those intervals are too narrow. Use variance=cr2.",
+                f"The {units} differ far more about {quote_all(list(compress(names, doubtful)))} than "
+                f"this variance allows for, so those intervals are too narrow. Use variance={remedy}.",
             )
     elif variance.clusters < FEW_CLUSTERS and np.isinf(variance.degrees_of_freedom(np.eye(len(names))[:1])):
         yield Note(

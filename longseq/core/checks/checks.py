@@ -10,17 +10,27 @@ from scipy import special
 
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.notes import FitError
-from longseq.core.checks.disagreement import LEAST_INFORMATION, Disagreement, difference_test, neighbour_test
+from longseq.base.seeds import Seed
+from longseq.core.checks.disagreement import (
+    LEAST_INFORMATION,
+    Disagreement,
+    Units,
+    difference_test,
+    neighbour_test,
+)
 from longseq.core.checks.shocks import Shocks, check_shocks, residual_comovement
 from longseq.core.fitting.fit import Fit
 from longseq.core.goup.covariance import OverdispersedDiagonal
 from longseq.core.inference.intervals import to_columns
+from longseq.core.inference.periods import Periods
 from longseq.core.inference.sandwich import adjusted_sandwich
+from longseq.core.inference.two_way import TwoWayParts
 from longseq.core.inference.variance import Scores, Variance, quadratic
 from longseq.core.panel.panel import Panel
 from longseq.core.preliminary import Preliminary
 
 UNDERSTATED_LEVEL = 0.001  # strict, since heavy tails spread the ratio more than a chi-square would
+HETEROGENEITY_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +63,40 @@ class Checks:
         return adjusted_sandwich(self.scores, power=-0.5)
 
     @cached_property
+    def _periods(self) -> Periods | None:
+        """The independent units, if the subjects are too few to be. Without their effects, only subjects will do."""
+        panel, sample = self.panel, self.fit.sample
+        if not panel.has_few_subjects or not (sample.fixed_effects or len(panel.lengths) == 1):
+            return None
+        periods = Periods.of_equal_rows(sample.clusters)
+        return periods if len(periods) > len(sample.clusters) else None
+
+    @property
+    def is_by_period(self) -> bool:
+        return self._periods is not None
+
+    @cached_property
+    def yardstick(self) -> Variance:
+        """The variance that needs least of the working model."""
+        if self._periods is None or not len(self.columns):
+            return self.by_subject
+        return TwoWayParts(self.scores, self._periods).by_period_alone
+
+    @cached_property
+    def subjects_differ(self) -> Flags:
+        """The `columns` on which a few subjects disagree by more than their periods can explain."""
+        if len(self.fit.score) == 1 or not len(self.columns):
+            return np.zeros(len(self.columns), dtype=bool)
+        return self._exceeds(self.by_subject, self.yardstick, HETEROGENEITY_LEVEL)
+
+    @cached_property
     def _comovement(self) -> float:
         return residual_comovement(self.fit)
 
     @cached_property
     def shocks(self) -> Shocks | None:
         """Of `columns`. None if there is nothing to check."""
-        if not self.panel.has_time or not len(self.columns):
+        if not self.panel.has_time or not len(self.columns) or len(self.fit.score) == 1:
             return None
         return check_shocks(self.scores, self.by_subject, (self.base or self)._comovement, self._contrasts)
 
@@ -76,15 +113,18 @@ class Checks:
             return None
         own = np.flatnonzero(np.isin(self.columns, panel.observation_columns))
         contrasts, shocks = self._contrasts[own], self.shocks
-        variance = (
-            shocks.variance if shocks and shocks.variance and shocks.affected.any() else self.by_subject
-        )
+        variance = self.yardstick
+        if shocks and shocks.variance and shocks.affected.any() and not self.is_by_period:
+            variance = shocks.variance
+        units = Units.of(fit, self.scores, self._periods)
+        other_units = Units.of(other, Scores(other, Seed(0)), self._periods)
+        covariates = fit.sequenced.sample.design if fit.sample.fixed_effects else panel.design
         of_interest = np.array([name not in self.confounders for name in panel.named(self.columns[own])])
         difference = np.abs(contrasts @ (fit.coefficients - other.coefficients))
-        adjusted = np.minimum(difference_test(fit, other, contrasts) * of_interest.sum(), 1)
+        adjusted = np.minimum(difference_test(units, other_units, contrasts) * of_interest.sum(), 1)
         return Disagreement(
             noisy_intercepts=noisy,
-            p_neighbours=neighbour_test(fit, panel.design, own, self.preliminary.threads),
+            p_neighbours=neighbour_test(units, covariates, own, self.preliminary.threads),
             p_difference=np.where(of_interest, adjusted, 1.0),
             difference=difference * of_interest,
             se=variance.margins(contrasts),
@@ -103,6 +143,9 @@ class Checks:
 
         Were that variance right, CR2 over it would be about chi-square / df.
         """
-        df = np.array([self.by_subject.degrees_of_freedom(row[None]) for row in self._contrasts])
-        spread, claimed = (quadratic(self._contrasts, own.matrix) for own in (self.by_subject, variance))
-        return np.asarray(spread > claimed * special.chdtri(df, UNDERSTATED_LEVEL / len(df)) / df)
+        return self._exceeds(self.yardstick, variance, UNDERSTATED_LEVEL)
+
+    def _exceeds(self, larger: Variance, variance: Variance, level: float) -> Flags:
+        df = np.array([larger.degrees_of_freedom(row[None]) for row in self._contrasts])
+        spread, claimed = (quadratic(self._contrasts, own.matrix) for own in (larger, variance))
+        return np.asarray(spread > claimed * special.chdtri(df, level / len(df)) / df)

@@ -92,11 +92,23 @@ def _correlation(
 def _variance(method: Method, adaptive: Adaptive, checks: Checks) -> tuple[Method, Choice]:
     (name, plugin), *others = adaptive.candidates().items()
     chosen, (reason, evidence) = name, variance_evidence(checks)
-    if others and checks.shocks is not None and checks.shocks.affected.any():
-        if others[0][1].declines(method.plan(checks.panel)):
-            reason += f", but {others[0][0]} cannot serve here"
+    wanted = others[:1] if checks.shocks is not None and checks.shocks.affected.any() else []
+    if checks.is_by_period and len(others) > 1:
+        subjects = len(checks.fit.score)
+        reason = (
+            "there is one series"
+            if subjects == 1
+            else f"{subjects} subjects are too few to measure an error by"
+        )
+        wanted = others[1:2]
+        if differing := checks.panel.named(checks.columns[checks.subjects_differ]):
+            reason = f"the {subjects} subjects differ about {quote_all(differing)} by more than chance"
+            wanted = others[:1]
+    for other, candidate in wanted:
+        if candidate.declines(method.plan(checks.panel)):
+            reason += f", but {other} cannot serve here"
         else:
-            chosen, plugin = others[0]
+            chosen, plugin = other, candidate
     return replace(method, variance=plugin), Choice("variance", name, chosen, reason, evidence)
 
 
@@ -131,7 +143,11 @@ def correlation_evidence(panel: Panel, found: Disagreement | None) -> tuple[str,
 def variance_evidence(checks: Checks) -> tuple[str, dict[str, float]]:
     found = checks.shocks
     if found is None:
-        lacking = "no term varies within subjects" if not len(checks.columns) else "the times are too few"
+        lacking = (
+            "no term varies within subjects"
+            if not len(checks.columns)
+            else "the times or subjects are too few"
+        )
         return (
             f"shared shocks are not checked, as {lacking if checks.panel.has_time else 'model.time is not set'}",
             {},

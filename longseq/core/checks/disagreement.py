@@ -13,10 +13,13 @@ from scipy import special
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.parallel import Map
 from longseq.core.fitting.fit import Fit, influence
-from longseq.core.inference.variance import quadratic
+from longseq.core.inference.periods import Periods
+from longseq.core.inference.two_way import TwoWayParts
+from longseq.core.inference.variance import Scores, quadratic
 from longseq.core.kernels.chunks import summed_over_chunks
 from longseq.core.kernels.compiled import kernel
 from longseq.core.panel.panel import Panel
+from longseq.core.panel.sample import Sequences
 
 ROWS = 4  # on either side
 PREDICTED = 0.9  # the squared correlation of a covariate with its neighbours from which it is not tested
@@ -65,43 +68,71 @@ def disagreeing_terms(panel: Panel, found: Disagreement | None) -> tuple[str, ..
     return () if found is None else tuple(panel.named(panel.observation_columns[found.affected]))
 
 
-def difference_test(fit: Fit, diagonal: Fit, contrasts: Floats) -> Floats:
-    """P-values for the difference between two fits, from the subjects' differences in influence."""
-    difference = contrasts @ (fit.coefficients - diagonal.coefficients)
-    by_subject = (influence(fit) - influence(diagonal)) @ contrasts.T
-    subjects = len(by_subject)
-    se = np.sqrt((subjects - 1) * by_subject.var(axis=0))  # the jackknife's formula
+@dataclass(frozen=True, eq=False)
+class Units:
+    """A fit's equations by the units that the tests take for independent: subjects or, if those are few, periods."""
+
+    fit: Fit
+    periods: Periods | None
+    score: Floats
+    information: Floats
+    influence: Floats
+
+    @staticmethod
+    def of(fit: Fit, scores: Scores, periods: Periods | None) -> "Units":
+        if periods is None:
+            return Units(fit, None, fit.score, fit.expected.matrix, influence(fit))
+        sums = scores.by_period(periods)
+        return Units(
+            fit, periods, sums.scores.by_period, sums.information, TwoWayParts(scores, periods).influence
+        )
+
+    def runs(self, sequences: Sequences, first: int) -> tuple[Integers, Integers]:
+        """Where the runs of rows that share a unit start, and their units; for sequences from the `first`."""
+        if self.periods is not None:
+            return self.periods.cells(sequences)
+        own = np.arange(first, first + len(sequences))
+        if self.fit.sample.stratum is not None:
+            own = np.searchsorted(self.fit.sample.split.firsts, own, side="right") - 1
+        return sequences.starts, own
+
+
+def difference_test(units: Units, diagonal: Units, contrasts: Floats) -> Floats:
+    """P-values for the difference between two fits, from the units' differences in influence."""
+    fit = units.fit
+    difference = contrasts @ (fit.coefficients - diagonal.fit.coefficients)
+    by_unit = (units.influence - diagonal.influence) @ contrasts.T
+    count = len(by_unit)
+    se = np.sqrt((count - 1) * by_unit.var(axis=0))  # the jackknife's formula
     distinct = se > 1e-6 * np.sqrt(quadratic(contrasts, np.linalg.inv(fit.expected.total)))
     return np.where(
-        distinct, 2 * special.stdtr(subjects - 1, -np.abs(difference) / np.where(distinct, se, 1)), 1.0
+        distinct, 2 * special.stdtr(count - 1, -np.abs(difference) / np.where(distinct, se, 1)), 1.0
     )
 
 
-def neighbour_test(fit: Fit, covariates: Floats, columns: Integers, threads: Map) -> Floats:
+def neighbour_test(units: Units, covariates: Floats, columns: Integers, threads: Map) -> Floats:
     """For each covariate, the smaller p-value of score tests of its mean over the rows before, and after.
 
-    `covariates` are centred within subject, and `columns` are their positions among the fit's coefficients.
+    `covariates` are centred within each sequence, and `columns` are their positions among the fit's coefficients.
     The p-values are adjusted for the number of tests, and are 1 where a covariate is not tested.
     """
+    fit = units.fit.sequenced
     subjects, width = fit.sample.clusters, len(columns)
 
     def of(chunk: tuple[int, int]) -> tuple[Floats, ...]:
         sequences, rows = subjects.part(*chunk)
-        residuals = fit.relative_residuals(rows)
-        weights = fit.covariance.solve(
-            sequences, fit.mean[rows], np.column_stack((fit.design_of(chunk), residuals))
-        )
+        weights = fit.solved(chunk, np.column_stack((fit.design_of(chunk), fit.relative_residuals(rows))))
         means, moments = _neighbours(covariates[rows], sequences.starts)
-        score = np.zeros((len(subjects), 2 * width))
-        score[chunk[0] : chunk[1]] = np.add.reduceat(means * weights[:, -1:], sequences.starts[:-1])
+        score, (starts, unit) = np.zeros((len(units.score), 2 * width)), units.runs(sequences, chunk[0])
+        np.add.at(score, unit, np.add.reduceat(means * weights[:, -1:], starts[:-1]))
         return score, weights[:, :-1].T @ means, moments
 
     score, cross, (own, around, product) = summed_over_chunks(of, subjects.starts, threads)
     # Of a covariate such as time, only the ends of the sequences would inform the test.
     tested = np.tile(product**2 < PREDICTED * own * around, 2)
-    partial = score - fit.score @ np.linalg.solve(fit.expected.total, cross)
-    # CR2 for a single coefficient. A subject's leverage is taken to be that on the covariate itself.
-    information = np.tile(fit.expected.matrix[:, columns, columns], 2)
+    partial = score - units.score @ np.linalg.solve(fit.expected.total, cross)
+    # CR2 for a single coefficient. A unit's leverage is taken to be that on the covariate itself.
+    information = np.tile(units.information[:, columns, columns].clip(0), 2)
     leverage = information / information.sum(axis=0)
     tested &= leverage.max(axis=0) < 1 - 1e-6
     partial, leverage = partial[:, tested], leverage[:, tested]

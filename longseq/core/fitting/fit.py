@@ -1,7 +1,8 @@
 """A solution of the estimating equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,11 @@ class Fit:
     derivative: Floats  # J, by cluster
     converged: bool = True  # only a fixed number of steps can stop short: any other fit that does is an error
 
+    @property
+    def sequenced(self) -> "Fit":
+        """The fit whose clusters are the blocks of W, and whose subjects each have an intercept."""
+        return self
+
     @cached_property
     def mean(self) -> Floats:
         sample = self.sample
@@ -76,8 +82,12 @@ class Fit:
     def solved_design(self, chunk: tuple[int, int]) -> tuple[Sequences, slice, Floats, Floats]:
         """A range of clusters, their rows, D and W^-1 D."""
         (sequences, rows), design = self.sample.clusters.part(*chunk), self.design_of(chunk)
-        solved = self.covariance.solve(sequences, self.mean[rows], design)
-        return sequences, rows, design, np.ascontiguousarray(solved, dtype=float)
+        return sequences, rows, design, self.solved(chunk, design)
+
+    def solved(self, chunk: tuple[int, int], columns: Floats) -> Floats:
+        """W^-1 columns, for the rows of a range of clusters."""
+        sequences, rows = self.sample.clusters.part(*chunk)
+        return np.ascontiguousarray(self.covariance.solve(sequences, self.mean[rows], columns), dtype=float)
 
     def relative_residuals(self, rows: slice) -> Floats:
         return self.sample.count[rows] / self.mean[rows] - 1
@@ -93,6 +103,49 @@ class Fit:
         parameters = len(self.coefficients) + self.sample.fixed_effects * len(self.intercepts)
         freedom = len(self.mean) - parameters
         return float(np.square(self.pearson_residuals).sum() / freedom) if freedom > 0 else np.nan
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StratifiedFit(Fit):
+    """Solved stratum by stratum, and seen cluster by cluster in time order. Intercepts and pivots are by stratum."""
+
+    by_stratum: Fit
+
+    @staticmethod
+    def of(fit: Fit, sample: Sample) -> "StratifiedFit":
+        total, own = sample.split.by_cluster, fit.expected
+        expected = replace(own, matrix=total(own.matrix), score=total(own.score))
+        derivative = expected.matrix if fit.derivative is own.matrix else total(fit.derivative)
+        gathered: dict[str, Any] = {
+            "sample": sample,
+            "score": total(fit.score),
+            "expected": expected,
+            "derivative": derivative,
+        }
+        return StratifiedFit(
+            **{own.name: getattr(fit, own.name) for own in fields(Fit)} | gathered, by_stratum=fit
+        )
+
+    @property
+    def sequenced(self) -> Fit:
+        return self.by_stratum
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.sample.split.in_time_order(self.by_stratum.mean)
+
+    def design_of(self, chunk: tuple[int, int]) -> Floats:
+        design = self.by_stratum.design_of(self._sequences(chunk))
+        return self.sample.split.in_time_order(design, self.sample.clusters.starts[chunk[0]])
+
+    def solved(self, chunk: tuple[int, int], columns: Floats) -> Floats:
+        split, start = self.sample.split, self.sample.clusters.starts[chunk[0]]
+        if split.order is not None:
+            columns = columns[split.order[start : start + len(columns)] - start]
+        return split.in_time_order(self.by_stratum.solved(self._sequences(chunk), columns), start)
+
+    def _sequences(self, chunk: tuple[int, int]) -> tuple[int, int]:
+        return self.sample.split.firsts[chunk[0]], self.sample.split.firsts[chunk[1]]
 
 
 def singular() -> FitError:

@@ -19,6 +19,9 @@ ALIASED = 1e-11  # the share of a column's sum of squares that the columns befor
 
 def check_sample(panel: Panel, sample: Sample, threads: Map) -> None:
     names = panel.named(panel.observation_columns) if sample.fixed_effects else list(panel.names)
+    if sample.stratum is not None:
+        _refuse_absorbed(panel, sample.spread, names)
+        sample = sample.split.sample
 
     def products(chunk: tuple[int, int]) -> Floats:
         sequences, rows = sample.clusters.part(*chunk)
@@ -48,6 +51,14 @@ def check_subject_design(design: Floats, has_events: Flags, names: Sequence[str]
         _refuse_separated(design[~has_events] @ directions, loadings, names, "subjects")
 
 
+def _refuse_absorbed(panel: Panel, spread: Floats, names: Sequence[str]) -> None:
+    if absorbed := list(compress(names, spread <= 1e-9 * np.abs(panel.design).max(axis=0))):
+        raise InputError(
+            f"The strata absorb {quote_all(absorbed)}, which does not vary within any that has events. Remove it "
+            "from the formula, where it is adjusted for already, or use longer strata."
+        )
+
+
 def _first_event(events: Integers, starts: Integers) -> Integers:
     return np.searchsorted(events, starts[:-1])
 
@@ -74,10 +85,11 @@ def _refuse_aliased(products: Floats, names: Sequence[str], *, within: bool, pan
     involved = _involved(
         directions[:, 0] * np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1)), names
     )
-    if within:
+    if within and panel.stratum is None:
         _refuse_reference(involved, panel)
     if len(involved) > 1:
-        where = " within subjects (as age and time are, once each subject has an intercept)" if within else ""
+        unit, units = ("subject", "subjects") if panel.stratum is None else ("stratum", "strata")
+        where = f" within {units} (as age and time are, once each {unit} has an intercept)" if within else ""
         raise InputError(
             f"The terms {quote_all(involved)} are aliased{where}: one is a combination of the others, or very "
             "nearly, so their effects cannot be told apart. Remove one from the formula, merge levels if an "

@@ -6,7 +6,7 @@ from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import Diagonal
-from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, singular
+from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, singular
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.moments import fitted_means, poisson_moments
@@ -19,6 +19,8 @@ SMALLEST_PIVOT = 1e-12  # as a share of the column's own information
 def fit_independence(
     sample: Sample, start: Floats | None = None, tolerance: float = TOLERANCE, threads: Map = serial
 ) -> Fit:
+    if sample.stratum is not None:
+        return StratifiedFit.of(fit_independence(sample.split.sample, start, tolerance, threads), sample)
     beta = _null_model(sample) if start is None else start
     parts = chunks(sample.clusters.starts)
     step, best = np.zeros(len(beta)), -np.inf

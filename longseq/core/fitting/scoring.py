@@ -6,7 +6,7 @@ from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import WorkingCovariance
-from longseq.core.fitting.fit import TOLERANCE, Equations, Fit
+from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit
 from longseq.core.fitting.independence import converged
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import augment, fitted_means, gee_moments
@@ -22,6 +22,8 @@ def fit_correlated(
 ) -> Fit:
     if covariance.steps == 0:
         return start
+    if start.sequenced is not start:
+        return StratifiedFit.of(fit_correlated(start.sequenced, covariance, tolerance, threads), start.sample)
     with np.errstate(all="ignore"):  # a diverging iteration is reported as such
         if covariance.steps is not None:
             return _fixed_steps(start, covariance, covariance.steps, threads)

@@ -18,9 +18,10 @@ from longseq.core.panel.sample import pooled_origin
 
 LONE_SHARE = 1e-3  # of a contrast's model-based variance, that one subject alone accounts for
 LONE_SHARE_OF_STAGE_TWO = 0.1  # of a subject-level variance, that may rest on the working model
+LONE_SHARE_OF_PERIODS = 0.25  # of a model-based variance, that one period alone may account for
 VANISHING = 1e-14  # of the model-based variance: anything smaller is rounding error
 
-Withheld = Literal["single_subject_term", "negative_variance", "no_variance"]
+Withheld = Literal["single_subject_term", "single_period_term", "negative_variance", "no_variance"]
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Inference:
         second, on_subjects = self.stage_two, weights[self.panel.subject_columns]
         if second is None or not on_subjects.any():
             return self._stage_one(estimate, on_slopes)
-        if second.df == 0:
+        if not second.df > 0:
             return Contrast(estimate, np.nan, np.nan, "no_variance")
         mixed = len(on_slopes) > 0 and bool(both_stages or on_slopes.any())
         usual = second.own_variance if mixed or second.effects.slope_error else second.variance
@@ -106,7 +107,11 @@ class Inference:
         return weights @ self.fit_variance.matrix @ weights.T + lone @ lone.T
 
     def _lone_root(self, weights: Floats) -> Floats:
-        if self.fit_variance.clusters is None or not len(self._lone):
+        if (
+            self.fit_variance.clusters is None
+            or self.fit_variance.lone_periods is not None
+            or not len(self._lone)
+        ):
             return weights[:, :0]
         return weights @ self._lone.T * np.sqrt(self.fit.scale)  # type: ignore[no-any-return]
 
@@ -123,7 +128,10 @@ class Inference:
     def _stage_one(self, estimate: float, weights: Floats) -> Contrast:
         variance = float(weights @ self.variance.matrix @ weights)
         modelled = float(np.square(self._leverage.inverse_root @ weights).sum())
-        if (
+        if (lone := self.variance.lone_periods) is not None:
+            if np.square(lone @ weights).sum() > LONE_SHARE_OF_PERIODS * modelled:
+                return Contrast(estimate, np.nan, np.nan, "single_period_term")
+        elif (
             self.variance.clusters is not None
             and np.square(self._lone @ weights).sum() > LONE_SHARE * modelled
         ):
@@ -169,7 +177,7 @@ def information_criteria(inference: Inference) -> tuple[float, float]:
 
     H_I is the information under independence at the fitted means. Both cover stage one's coefficients.
     """
-    sample, mean = inference.fit.sample, inference.fit.mean
+    sample, mean = inference.fit.sequenced.sample, inference.fit.sequenced.mean
     moments = poisson_moments(sample.design, sample.count, mean, sample.clusters.starts)
     cic = float(np.sum(Equations.of(moments, sample).total * inference.variance.matrix))
     return float(-2 * (special.xlogy(sample.count, mean) - mean).sum() + 2 * cic), cic

@@ -49,6 +49,25 @@ class TwoWayParts:
         """CR3's scores: with few and unequal periods, CR2's fall short."""
         return self._capped.adjusted(self._sums.scores.by_period, power=-1)
 
+    @cached_property
+    def influence(self) -> Floats:
+        """Periods x p: about the estimate less the estimate without that period."""
+        return np.linalg.solve(self._derivative, self._by_period.T).T.astype(float)
+
+    @cached_property
+    def by_period_alone(self) -> Variance:
+        """V_p. A period's score cannot show an error that it alone informs, so the model's variance is added there."""
+        lone, periods = self.period_leverage.lone_directions(MOST_LEVERAGE), len(self.periods)
+        return Variance(
+            self.influence.T @ self.influence + self.scores.scale * lone.T @ lone,
+            df=Satterthwaite(self._capped, -1),
+            clusters=periods,
+            allows_shared_shocks=True,
+            settings={"periods": periods},
+            periods=periods,
+            lone_periods=lone,
+        )
+
     def excess(self, contrasts: Floats) -> Floats:
         """P-values of V_p / V_c, which is about chi-square / df if subjects are independent."""
         combinations = np.linalg.solve(self._derivative.T, contrasts.T).T
@@ -89,6 +108,8 @@ class TwoWayParts:
 
     @cached_property
     def variance(self) -> Variance:
+        if len(self.scores.score) == 1:
+            return self.by_period_alone
         scores, (basis, inverse) = self.scores, self.shared
         leverage = Leverage.of(scores.information)
         by_subject, by_period = leverage.adjusted(scores.score, power=-0.5), self._by_period @ basis
@@ -146,6 +167,16 @@ class _Welch:
 
 def two_way_sandwich(scores: Scores, period: float | None = None) -> Variance:
     """Over periods of this length, or else of equal rows."""
+    return _parts(scores, period).variance
+
+
+def period_sandwich(scores: Scores, period: float | None = None) -> Variance:
+    """Clustered on those periods alone."""
+    return _parts(scores, period).by_period_alone
+
+
+def _parts(scores: Scores, period: float | None) -> TwoWayParts:
     subjects = scores.clusters
-    periods = Periods.of_equal_rows(subjects) if period is None else Periods.of_length(subjects, period)
-    return TwoWayParts(scores, periods).variance
+    return TwoWayParts(
+        scores, Periods.of_equal_rows(subjects) if period is None else Periods.of_length(subjects, period)
+    )

@@ -114,6 +114,7 @@ class Variance:
     settings: Mapping[str, float] = field(default_factory=dict)  # what the estimator chose for itself
     notes: tuple[Note, ...] = ()
     periods: int | None = None  # how many periods of time it is a spread between, if any
+    lone_periods: Floats | None = None  # if it is by period alone: the directions that a single one informs
 
     def checked(self, coefficients: int) -> "Variance":
         """A plugin's slip must not reach the table."""
@@ -136,7 +137,8 @@ class Variance:
         return margin(np.sqrt(quadratic(contrasts, self.matrix).clip(0)), df)
 
     def scarcer_units(self, subjects: int) -> str:
-        return "periods" if self.periods is not None and self.periods < subjects else "subjects"
+        by_period = self.periods is not None and (self.periods < subjects or self.lone_periods is not None)
+        return "periods" if by_period else "subjects"
 
     def degrees_of_freedom(self, contrasts: Floats) -> float:
         return float(self.df(contrasts) if callable(self.df) else self.df)

@@ -46,7 +46,7 @@ def _shuffle_ties(data: ModelData, rows: Integers, starts: Integers) -> None:
     first[starts[:-1]] = True
     tied = np.flatnonzero(~(first & np.append(first[1:], True)))
     group, members = np.cumsum(first)[tied], rows[tied]
-    content = [data.count, *data.design] + ([] if data.exposure is None else [data.exposure])
+    content = [own for own in (data.count, *data.design, data.exposure, data.stratum) if own is not None]
     members = members[np.lexsort([*(values[members] for values in content), group])]
     rows[tied] = members[np.lexsort((np.random.default_rng(0).random(len(tied)), group))]
 

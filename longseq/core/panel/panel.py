@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import InputError
@@ -16,6 +17,7 @@ from longseq.core.panel.ordering import order_rows
 from longseq.data.formula.column import Column
 from longseq.data.model_data import ModelData
 
+FEW_SUBJECTS = 5  # with fewer, an interval by subject has under four degrees of freedom
 LARGEST = 1e140  # its square must not overflow
 MAX_INFORMATION_CELLS = 100_000_000  # subjects x columns^2; several such arrays are held at once
 
@@ -39,6 +41,7 @@ class Panel:
     rows: Integers  # each row's position in the model's data
     columns: tuple[Column, ...]
     movement: Integers  # of each column within subjects
+    stratum: Integers | None  # of each row, numbered as they first appear
 
     @cached_property
     def lengths(self) -> Integers:
@@ -47,6 +50,11 @@ class Panel:
     @cached_property
     def events(self) -> Floats:
         return np.add.reduceat(self.count, self.starts[:-1])
+
+    @property
+    def has_few_subjects(self) -> bool:
+        """Too few for the spread between them to measure an error."""
+        return int(np.count_nonzero(self.events)) < FEW_SUBJECTS
 
     @cached_property
     def intercept(self) -> int | None:
@@ -83,6 +91,12 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
             time[part] = np.arange(part.start, part.stop) - own_start
 
     threads(fill, chunks(starts))
+    stratum = None
+    if data.stratum is not None:
+        stratum = pd.factorize(data.subject[rows] * (data.stratum.max() + 1) + data.stratum[rows])[0].astype(
+            np.int64
+        )
+        _check_strata(int(stratum.max()) + 1, len(observation_columns))
     subject_design = np.empty((len(subjects), len(subject_columns)))
     for k, column in enumerate(subject_columns):
         subject_design[:, k] = data.design[column][rows[starts[:-1]]]
@@ -113,16 +127,12 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         rows=rows,
         columns=data.columns,
         movement=movement,
+        stratum=stratum,
     )
 
 
 def _check_size(data: ModelData) -> None:
     subjects, columns = len(data.subject_labels), len(data.columns)
-    if subjects < 2:
-        raise InputError(
-            f"The data have {subjects} subject in {quote_all(data.model.ids)}, and intervals need at least two. "
-            "Check that model.subject names the column of subject ids."
-        )
     if not data.count.any():
         raise InputError(
             f"'{data.response}' is 0 in every row, so there are no events to model. Choose another outcome."
@@ -132,6 +142,14 @@ def _check_size(data: ModelData) -> None:
             f"{subjects:,} subjects with {columns:,} design columns are past the limit of "
             f"{MAX_INFORMATION_CELLS:,} for subjects x columns^2. Use fewer terms or levels, and check "
             "that model.subject names the column of subject ids."
+        )
+
+
+def _check_strata(strata: int, columns: int) -> None:
+    if strata * columns**2 > MAX_INFORMATION_CELLS:
+        raise InputError(
+            f"{strata:,} strata with {columns:,} design columns are past the limit of {MAX_INFORMATION_CELLS:,} for "
+            "strata x columns^2. Use fewer terms or levels, or longer strata."
         )
 
 

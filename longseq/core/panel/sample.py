@@ -67,6 +67,25 @@ class Sample:
     subject: Integers  # of each cluster: 0, 1, ... in the order of the panel
     fixed_effects: bool
     spread: Floats  # each column's root mean square in the full data: the yardstick of a step
+    stratum: Integers | None = None  # of each row: 0, 1, ... They have the intercepts in the subjects' place.
+
+    @cached_property
+    def split(self) -> "Split":
+        assert self.stratum is not None
+        owner, order, columns = (
+            self.clusters.owner,
+            None,
+            (self.count, self.offset, self.clusters.time, self.design),
+        )
+        key = owner * (int(self.stratum.max()) + 1) + self.stratum
+        if (key[1:] < key[:-1]).any():
+            order = np.argsort(key, kind="stable")
+            key, columns = key[order], _gather(order, *columns)
+        count, offset, time, design = columns
+        starts = np.append(np.flatnonzero(np.diff(key, prepend=-1)), len(key))
+        stratum = self.stratum[starts[:-1] if order is None else order[starts[:-1]]]
+        sample = Sample(count, offset, design, Sequences(starts, time), stratum, True, self.spread)
+        return Split(sample, order, np.searchsorted(starts, self.clusters.starts))
 
     @cached_property
     def events(self) -> Floats:
@@ -74,7 +93,7 @@ class Sample:
         return np.bincount(self.subject, np.add.reduceat(self.count, self.clusters.starts[:-1])).astype(float)
 
     def take(self, subsample: Subsample) -> "Sample":
-        """The subsample. With fixed effects, subjects left without events say nothing and are omitted."""
+        """The subsample. With fixed effects, subjects or strata left without events say nothing and are omitted."""
         rows, labels = np.asarray(subsample.rows, dtype=np.int64), np.asarray(subsample.clusters)
         if not len(rows):
             raise FitError("The subsample is empty. Draw larger subsamples.")
@@ -86,24 +105,58 @@ class Sample:
                 "rows of one subject, adjacent and in increasing order."
             )
         count, offset, time, design = _gather(rows, self.count, self.offset, self.clusters.time, self.design)
-        subject = self.subject[owner]
-        subject = (np.cumsum(np.bincount(subject) > 0) - 1)[subject]  # numbered afresh
+        subject = _renumbered(self.subject[owner])
+        stratum = None if self.stratum is None else _renumbered(self.stratum[rows])
         sample = Sample(
-            count, offset, design, Sequences(starts, time), subject, self.fixed_effects, self.spread
+            count, offset, design, Sequences(starts, time), subject, self.fixed_effects, self.spread, stratum
         )
         if not sample.events.any():
             raise FitError("The subsample has no events. Draw larger subsamples.")
+        if stratum is not None and not (kept := np.bincount(stratum, count)[stratum] > 0).all():
+            return self.take(Subsample(rows[kept], sample.clusters.owner[kept]))
         if self.fixed_effects and not sample.events.all():
             kept = np.repeat(sample.events[subject] > 0, np.diff(starts))
             return self.take(Subsample(rows[kept], sample.clusters.owner[kept]))
         return sample
 
 
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A stratified sample as it is solved: the strata are its subjects, and a cluster's rows in one are a sequence."""
+
+    sample: Sample
+    order: (
+        Integers | None
+    )  # its rows' places in the whole, each within its own cluster; None if they have not moved
+    firsts: Integers  # cluster i has the sequences `firsts[i]:firsts[i + 1]`
+
+    def in_time_order(self, values: Floats, start: int = 0) -> Floats:
+        """Of the rows of whole clusters, from the row `start`."""
+        if self.order is None:
+            return values
+        ordered = np.empty_like(values)
+        ordered[self.order[start : start + len(values)] - start] = values
+        return ordered
+
+    def by_cluster(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.firsts[:-1])
+
+
+def _renumbered(codes: Integers) -> Integers:
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
 def within_sample(panel: Panel) -> Sample:
-    """With fixed subject effects: observation-level columns, in the subjects that have events."""
+    """With fixed subject effects: observation-level columns, in the subjects, or strata, that have events."""
     subjects = int(np.count_nonzero(panel.events))
-    rows = panel.starts[subjects]
-    return _sample(panel, panel.design[:rows], subjects, fixed_effects=True)
+    if panel.stratum is None:
+        return _sample(panel, panel.design[: panel.starts[subjects]], subjects, fixed_effects=True)
+    rows = np.flatnonzero(np.bincount(panel.stratum, panel.count)[panel.stratum])
+    count, offset, time, design = _gather(rows, panel.count, panel.offset, panel.time, panel.design)
+    stratum = _renumbered(panel.stratum[rows])
+    _centre_within(stratum, int(stratum.max()) + 1, design)
+    clusters = Sequences(np.searchsorted(rows, panel.starts[: subjects + 1]), time)
+    return Sample(count, offset, design, clusters, np.arange(subjects), True, _spread(design), stratum)
 
 
 def pooled_sample(panel: Panel) -> Sample:
@@ -136,8 +189,24 @@ def _sample(panel: Panel, design: Floats, subjects: int, *, fixed_effects: bool)
         clusters=Sequences(panel.starts[: subjects + 1], panel.time[:rows]),
         subject=np.arange(subjects),
         fixed_effects=fixed_effects,
-        spread=np.sqrt(np.einsum("jk,jk->k", design, design) / rows),
+        spread=_spread(design),
     )
+
+
+def _spread(design: Floats) -> Floats:
+    return np.sqrt(np.einsum("jk,jk->k", design, design) / len(design))  # type: ignore[no-any-return]
+
+
+@kernel
+def _centre_within(stratum: Integers, strata: int, design: Floats) -> None:
+    totals, sizes = np.zeros((strata, design.shape[1])), np.zeros(strata)
+    for j in range(len(design)):
+        sizes[stratum[j]] += 1
+        for k in range(design.shape[1]):
+            totals[stratum[j], k] += design[j, k]
+    for j in range(len(design)):
+        for k in range(design.shape[1]):
+            design[j, k] -= totals[stratum[j], k] / sizes[stratum[j]]
 
 
 @kernel

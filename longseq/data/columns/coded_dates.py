@@ -10,6 +10,7 @@ from longseq.base.arrays import Floats
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import quote, quote_rows
 from longseq.data.columns.dates import first_day_of_week, in_zone
+from longseq.data.model import Model
 
 DAYS = "%Y%m%d"
 
@@ -71,6 +72,14 @@ def dates_of(column: pd.Series, written: str, time_zone: str | None) -> pd.Serie
             f"{quote_rows(column, wrong)}. Correct that."
         )
     return in_zone(pd.Series(dates, index=column.index, name=column.name), time_zone)
+
+
+def as_times(column: pd.Series, model: Model, notes: list[Note]) -> pd.Series:
+    """A typed time column, as dates if its digits are."""
+    if column.dtype.kind == "M" or (written := coding_of(column, model.time_format, is_time=True)) is None:
+        return column
+    notes.append(note_on_coding(str(column.name), written))
+    return dates_of(column, written, model.time_zone)
 
 
 def note_on_coding(name: str, written: str) -> Note:

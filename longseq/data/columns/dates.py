@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import date
+from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -60,6 +61,21 @@ def in_zone(dates: pd.Series, time_zone: str | None) -> pd.Series:
             "model.time_zone to take all clock times as they stand."
         )
     return placed
+
+
+def placed(clock: Any, zone: Any) -> Any:
+    """The first moment at which a zone's clocks show the time, or have passed it."""
+    if isinstance(clock, pd.Series):
+        return clock.dt.tz_localize(zone, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward")
+    return clock.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+
+
+def resolution(dates: pd.Series) -> str | None:
+    """NumPy's coarsest unit of which the local clock's readings are all whole."""
+    clock = dates.dt.tz_localize(None).dropna().to_numpy()
+    return next(
+        (unit for unit in ("M", "D", "h") if (clock.astype(f"datetime64[{unit}]") == clock).all()), None
+    )
 
 
 def to_days(dates: pd.Series) -> Floats:

@@ -19,6 +19,7 @@ class Variable:
     coded_as: str | None = None  # its numbers are dates in this format
     origin: pd.Timestamp | None = None  # for dates, the local midnight that begins the earliest
     whole_days: bool = False  # none of the dates has a clock time
+    fields: tuple[str, ...] = ()  # of a cross-basis, whose columns are named `name[field]`
 
     @staticmethod
     def of(column: pd.Series, codes: Mapping[str, Any], model: Model) -> "Variable":

@@ -64,7 +64,7 @@ def _spline(kind: str) -> Callable[..., Any]:
             state["options"] = _knots(kind, among, df, inner, degree, intercept, (low, high), scope)
         options, (low, high) = dict(state["options"]), state["bounds"]
         if kind == "ns" and (len(set(options["knots"])) < len(options["knots"]) or not len(options["knots"])):
-            return _natural_by_b_splines(values, options["knots"], (low, high), intercept, state)
+            return natural_by_b_splines(values, options["knots"], (low, high), intercept, state)
         options |= {"lower_bound": low, "upper_bound": high, "extrapolation": extrapolation or "extend"}
         if kind == "bs":
             options |= {"degree": int(degree), "include_intercept": intercept}
@@ -131,7 +131,7 @@ def _within(x: Floats, lower: float, upper: float) -> Floats:
     return x.clip(lower, upper)
 
 
-def _natural_by_b_splines(
+def natural_by_b_splines(
     x: Floats, knots: Floats, bounds: tuple[float, float], intercept: bool, state: dict[str, Any]
 ) -> dict[int, Floats]:
     """For what formulaic cannot do: repeated knots, or none. The second derivative is 0 at each bound."""

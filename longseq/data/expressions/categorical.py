@@ -15,6 +15,7 @@ from longseq.data.expressions.operators import as_date
 from longseq.data.expressions.scope import (
     Scope,
     UnfitError,
+    Wrapper,
     as_categories,
     describe,
     is_date,
@@ -26,18 +27,17 @@ from longseq.data.limits import check_design
 
 
 @dataclass(frozen=True)
-class Categorised:
+class Categorised(Wrapper):
     """What `C(...)` asks for. The levels are checked before anything is coded."""
 
-    values: pd.Series
     contrasts: Any = None
     reference: Any = None
     is_listed: bool = False  # the formula gave the levels
     aliases: Mapping[str, Any] = field(default_factory=dict)  # other names of levels: codes, labels and dates
 
-
-def unwrapped(value: Any) -> Any:
-    return value.values if isinstance(value, Categorised) else value
+    @property
+    def is_coded(self) -> bool:
+        return self.contrasts is not None or self.reference is not None
 
 
 def categories_of(value: Any, scope: Scope) -> Categorised:
@@ -47,8 +47,15 @@ def categories_of(value: Any, scope: Scope) -> Categorised:
         raise UnfitError(f"{describe(value)} is not a column. Give a column, or an expression of one")
     codes = scope.codes(value)
     if is_text(value):
-        aliases = {as_text(code): label for label, code in codes.items()}
-        return Categorised(as_categories(value), aliases=aliases)
+        column = as_categories(value)
+        level_of = {codes[level]: level for level in levels_of(column) if level in codes}
+        aliases = {
+            name: level_of[code]
+            for label, code in codes.items()
+            if code in level_of
+            for name in (label, as_text(code))
+        }
+        return Categorised(column, aliases=aliases)
     if is_date(value):
         days, moments = pd.factorize(on_the_clock(value), sort=True)
         written = [as_text(moment) for moment in moments]

@@ -9,9 +9,8 @@ import pandas as pd
 
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import InputError
-from longseq.data.expressions.categorical import unwrapped
 from longseq.data.expressions.evaluation import Evaluation
-from longseq.data.expressions.scope import Scope, is_text
+from longseq.data.expressions.scope import Scope, is_text, unwrapped
 from longseq.data.expressions.syntax import Expression
 
 
@@ -93,6 +92,8 @@ def _comparable(value: Any, scope: Scope) -> np.ndarray:
     value = unwrapped(value)
     if isinstance(value, dict):
         return np.column_stack(list(value.values()))
+    if not isinstance(value, pd.Series | np.ndarray):
+        return np.empty(0)
     if isinstance(value, pd.Series):
         return value.astype(str).fillna("").to_numpy() if is_text(value) else np.asarray(scope.numbers(value))
     return np.asarray(value)

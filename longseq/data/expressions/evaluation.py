@@ -13,15 +13,23 @@ import numpy as np
 import pandas as pd
 
 from longseq.base.notes import InputError
-from longseq.base.quoting import quote_all
+from longseq.base.quoting import quote, quote_all, quote_rows
 from longseq.data.columns.categories import as_labels
 from longseq.data.columns.coded_dates import dates_of, note_on_coding
 from longseq.data.columns.numbers import as_decimals
-from longseq.data.expressions.categorical import unwrapped
 from longseq.data.expressions.functions import ADVICE, CONSTANTS, FUNCTIONS, LIBRARY_FUNCTIONS
 from longseq.data.expressions.operators import Operator, among, as_date, calculate, compare
-from longseq.data.expressions.scope import Scope, UnfitError, describe, is_date, is_duration, is_text, kind_of
-from longseq.data.expressions.syntax import CONTRASTS, Expression, called
+from longseq.data.expressions.scope import (
+    Scope,
+    UnfitError,
+    describe,
+    is_date,
+    is_duration,
+    is_text,
+    kind_of,
+    unwrapped,
+)
+from longseq.data.expressions.syntax import CONTRASTS, LAG_FUNCTIONS, Expression, called
 
 _OPERATORS: dict[type, Operator] = {
     ast.Add: operator.add,
@@ -125,8 +133,12 @@ class Evaluation:
             self._state[key] = value
         return value
 
-    def _column(self, name: str, *, as_written: bool = False) -> pd.Series:
+    def _column(self, name: str, *, as_written: bool = False) -> Any:
         column, variable = self._data[name], self.scope.variables[name]
+        if variable.fields:
+            if not self._expression.is_column:
+                raise UnfitError(f"{name} is several columns. Give it as a term of its own")
+            return {field: self._data[f"{name}[{field}]"].to_numpy() for field in variable.fields}
         column = pd.Series(column.array, name=name, copy=False)
         if variable.coded_as is not None and not as_written:
             self.scope.notes.append(note_on_coding(name, variable.coded_as))
@@ -271,7 +283,9 @@ class Evaluation:
         if "state" in signature.parameters:
             given["state"] = self._state.setdefault(f"state of {ast.unparse(node)}", {})
         self.may_read_other_rows |= called(node) in ("ave", "map", "isin")
-        if function is not FUNCTIONS["C"] and called(node) not in ("relevel", "as_numeric", "as_integer"):
+        if called(node) in LAG_FUNCTIONS and getattr(arguments[0] if arguments else None, "is_coded", False):
+            raise UnfitError("its reference or contrasts would be lost. Put C() outside the lag")
+        if called(node) not in ("C", "relevel", "as_numeric", "as_integer"):
             arguments = [unwrapped(argument) for argument in arguments]
         options.pop("na_rm", None)  # rows with missing values are gone
         try:
@@ -305,6 +319,18 @@ class Evaluation:
             f"{self._expression.spell(node)} does not work on these values{where}. "
             "Check its arguments, or make it a column in the data"
         )
+
+
+def check_defined(defined: np.ndarray, expression: Expression, sources: list[pd.Series]) -> None:
+    if not defined.all():
+        where = " and ".join(f"{quote(own.name)} is {quote_rows(own, ~defined)}" for own in sources[:2])
+        looks_back = any(called(node) in ("shift", "diff", "rolling") for node in ast.walk(expression.tree))
+        remedy = (
+            "For earlier values write lag(x, 1)"
+            if looks_back
+            else "Change the term, or leave those rows out with model.where"
+        )
+        raise InputError(f"{expression.name} is infinite or undefined where {where}. {remedy}.")
 
 
 def _constant(name: str) -> Any:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from longseq.base.quoting import quote, quote_all
 from longseq.data.columns.categories import as_labels, codes_of
+from longseq.data.columns.dates import placed
 from longseq.data.columns.durations import SECONDS_IN
 from longseq.data.columns.text import as_text
-from longseq.data.expressions import bases, categorical
-from longseq.data.expressions.categorical import Categorised, categories_of, unwrapped
+from longseq.data.expressions import bases, calendar, categorical, windows
+from longseq.data.expressions.categorical import Categorised, categories_of
 from longseq.data.expressions.operators import Operator, among, as_date, between, compare
 from longseq.data.expressions.scope import (
     EPOCH,
@@ -24,9 +25,10 @@ from longseq.data.expressions.scope import (
     is_duration,
     is_text,
     on_the_clock,
-    placed,
+    unwrapped,
     zone_of,
 )
+from longseq.data.expressions.syntax import LAG_FUNCTIONS
 from longseq.data.limits import check_rows
 
 Function = Callable[..., Any]
@@ -200,6 +202,8 @@ FUNCTIONS: dict[str, Function] = {
     },
     **{name: _summary(getattr(np, name)) for name in ("min", "max", "mean", "median")},
     **bases.SPLINES,
+    **{name: getattr(windows, name) for name in LAG_FUNCTIONS},
+    **{name: getattr(calendar, name) for name in ("year", "month", "weekday", "hour", "yearday")},
     **{name: getattr(bases, name) for name in ("poly", "scale", "center", "standardize")},
     **{name: getattr(categorical, name) for name in ("factor", "ordered", "relevel", "cut", "interaction")},
     **dict.fromkeys(("I", "droplevels"), lambda x: x),
@@ -257,7 +261,7 @@ CONSTANTS: dict[str, Any] = {
 _HISTORY = "For earlier rows write lag(x, 1), which keeps within each subject and in time order"
 ADVICE = {
     "s": "For a smooth term write cr(x, df=5)",
-    **dict.fromkeys(("lag", "shift", "diff", "cumsum", "rollmean"), _HISTORY),
+    **dict.fromkeys(("shift", "diff", "cumsum", "rollmean"), _HISTORY),
     "offset": "Name the column of exposures in model.exposure",
     "cbind": "Add terms with +",
 }

@@ -13,7 +13,7 @@ from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_all
 from longseq.data.columns.categories import codes_of, levels_of
 from longseq.data.columns.coded_dates import DAYS, dates_of, format_among
-from longseq.data.columns.dates import to_dates
+from longseq.data.columns.dates import placed, to_dates
 from longseq.data.columns.durations import DURATION, to_durations
 from longseq.data.columns.numbers import ANY_NUMBER, truth
 from longseq.data.columns.text import as_text, to_text
@@ -27,7 +27,6 @@ from longseq.data.expressions.scope import (
     is_text,
     kind_of,
     on_the_clock,
-    placed,
     truth_of,
     zone_of,
 )

@@ -5,13 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import quote, quote_all
 from longseq.data.columns.categories import codes_of, levels_of
-from longseq.data.columns.dates import STARTS_WITH_DAY, to_dates
+from longseq.data.columns.dates import STARTS_WITH_DAY, placed, to_dates
 from longseq.data.columns.durations import DURATION, to_durations
 from longseq.data.columns.numbers import ANY_NUMBER, is_logical, to_numbers
 from longseq.data.columns.text import Spelling, to_text
@@ -21,9 +20,30 @@ from longseq.data.model import Model
 DAY = pd.Timedelta(days=1)
 EPOCH = pd.Timestamp("1970-01-01")
 
+_NAMES = {
+    "month()": "January February March April May June July August September October November December",
+    "weekday()": "Monday Tuesday Wednesday Thursday Friday Saturday Sunday",
+}
+# The codes of calendar terms' levels, in English whatever the locale.
+NAMED_NUMBERS = {
+    kind: {own: code for code, name in enumerate(names.split(), start=1) for own in (name, name[:3])}
+    for kind, names in _NAMES.items()
+}
+
 
 class UnfitError(Exception):
     """A value does not suit its use. The text gives the cause and a remedy; the term's name is added later."""
+
+
+@dataclass(frozen=True)
+class Wrapper:
+    """Values, with what is to be done with them once they are computed."""
+
+    values: Any
+
+
+def unwrapped(value: Any) -> Any:
+    return value.values if isinstance(value, Wrapper) else value
 
 
 @dataclass(frozen=True)
@@ -31,7 +51,7 @@ class Scope:
     """A column's values bear its name, which is how their labels are found. Computed values have no name."""
 
     model: Model
-    variables: Mapping[str, Variable]
+    variables: dict[str, Variable]
     dates: tuple[str, ...] = ()  # the columns whose earliest day is day 0, where a date serves as a number
     by_clock: bool = False  # whether such days follow the clocks when they change
     is_fitting: bool = True  # the rows are all the fitted ones, so what they lack does not exist
@@ -39,8 +59,8 @@ class Scope:
 
     def codes(self, value: Any) -> Mapping[str, Any]:
         """By label."""
-        variable = self.variables.get(getattr(value, "name", ""))
-        return {} if variable is None else variable.codes
+        name = getattr(value, "name", "")
+        return self.variables[name].codes if name in self.variables else NAMED_NUMBERS.get(name, {})
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(Note(code, message))
@@ -163,13 +183,6 @@ def zone_of(dates: Any) -> Any:
 def on_the_clock(dates: Any) -> Any:
     """The local date and time, without its zone."""
     return (dates.dt if isinstance(dates, pd.Series) else dates).tz_localize(None)
-
-
-def placed(clock: Any, zone: Any) -> Any:
-    """The first moment at which a zone's clocks show the time, or have passed it."""
-    if isinstance(clock, pd.Series):
-        return clock.dt.tz_localize(zone, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward")
-    return clock.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
 
 
 def _unnamed(value: Any) -> Any:

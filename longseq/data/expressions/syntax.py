@@ -28,6 +28,8 @@ _TOKEN = re.compile(
 )
 _PLACEHOLDER = re.compile(r"\b_(\d+)_\b")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
+LAG_FUNCTIONS = ("lag", "lead", "lag_mean", "crossbasis")
+_FILLS = {"is_na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num"}
 _LIBRARIES = ("np", "pd", "contr")
 _WORDS = {"True", "False", "None", "TRUE", "FALSE"}
 CONTRASTS = {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
@@ -61,10 +63,11 @@ _OPERATORS = {
 
 @dataclass(frozen=True)
 class Expression:
-    """`_0_` in the code stands for the column `variables[0]`."""
+    """`_0_` in the code stands for the column `variables[0]`. A lag is such a column, named by its call."""
 
     code: str
     variables: tuple[str, ...]
+    lags: tuple["Expression", ...] = ()  # the calls that make the lagged columns
 
     @staticmethod
     def of_column(name: str) -> "Expression":
@@ -82,6 +85,28 @@ class Expression:
     def is_column(self) -> bool:
         return self.code == "_0_"
 
+    @cached_property
+    def all_lags(self) -> tuple["Expression", ...]:
+        """Each after those that it holds."""
+        return tuple(own for call in self.lags for own in (*call.all_lags, call))
+
+    @cached_property
+    def sources(self) -> tuple[str, ...]:
+        """The data's columns, whether they are used in this row or in others."""
+        calls = {call.name: call.sources for call in self.lags}
+        return tuple(dict.fromkeys(own for name in self.variables for own in calls.get(name, (name,))))
+
+    @cached_property
+    def needed(self) -> frozenset[str]:
+        """The variables but for those whose missing values it deals with, as `ifelse(is.na(x), 0, x)` does."""
+        calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+        tested = [(getattr(own.func, "value", own), *own.args[:1]) for own in calls if called(own) in _FILLS]
+        skipped = [self.column_at(part) for own in calls if skips_missing(own) for part in own.args]
+        # Beside mean(x, na.rm=TRUE), x itself is still needed.
+        used = self.columns_in(self.tree)
+        needed = {name for name in self.variables if used.count(name) > skipped.count(name)}
+        return frozenset(needed - {self.column_at(part) for parts in tested for part in parts})
+
     def column_at(self, node: ast.AST) -> str | None:
         match = _PLACEHOLDER.fullmatch(node.id) if isinstance(node, ast.Name) else None
         return None if match is None else self.variables[int(match[1])]
@@ -94,7 +119,8 @@ class Expression:
         """A part of the code, with the names put back."""
 
         def name_of(match: re.Match[str]) -> str:
-            return as_written(self.variables[int(match[1])])
+            name = self.variables[int(match[1])]
+            return name if any(call.name == name for call in self.lags) else as_written(name)
 
         return _PLACEHOLDER.sub(name_of, re.sub(r"(?<![\w.])(as|is)_(?=\w+\()", r"\1.", ast.unparse(node)))
 
@@ -107,6 +133,33 @@ def called(node: ast.AST) -> str:
     """The function or method that a node calls, without its owner; empty if it is no call."""
     function = node.func if isinstance(node, ast.Call) else None
     return str(getattr(function, "id", None) or getattr(function, "attr", ""))
+
+
+def skips_missing(call: ast.Call) -> bool:
+    return any(
+        own.arg == "na_rm" and ast.unparse(own.value) in ("TRUE", "T", "True") for own in call.keywords
+    )
+
+
+def _with_lags_as_columns(whole: Expression, *, is_call: bool) -> Expression:
+    """Lags need rows that the rest must not see, so they are computed apart."""
+    variables: list[str] = []
+    lags: dict[str, Expression] = {}
+    tree = ast.parse(whole.code, mode="eval").body
+
+    class Renamer(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            name = whole.column_at(node)
+            is_lag = isinstance(node, ast.Call) and ast.unparse(node.func) in LAG_FUNCTIONS
+            if is_lag and whole.columns_in(node) and not (is_call and node is tree):
+                call = _with_lags_as_columns(Expression(ast.unparse(node), whole.variables), is_call=True)
+                name = lags.setdefault(call.name, call).name
+            if name is None:
+                return self.generic_visit(node)
+            variables.extend([] if name in variables else [name])
+            return ast.Name(f"_{variables.index(name)}_")
+
+    return Expression(ast.unparse(Renamer().visit(tree)), tuple(variables), tuple(lags.values()))
 
 
 class Token(NamedTuple):
@@ -174,7 +227,7 @@ class Reader:
             code = ast.unparse(ast.parse(code, mode="eval"))
         except SyntaxError:
             self.refuse("a function's arguments are not in order, with the named ones last")
-        return Expression(code, tuple(self._variables))
+        return _with_lags_as_columns(Expression(code, tuple(self._variables)), is_call=False)
 
     def _operation(self, least: int, *, ranges: bool = True) -> str:
         """Precedence climbing. Between square or curly brackets `:` is Python's, and makes no range."""

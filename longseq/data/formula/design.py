@@ -58,9 +58,17 @@ def fit_design(
     variables = formula.variables
     if INTERCEPT.name in variables:
         raise InputError("The formula has its own intercept. Remove the column 'Intercept', or rename it.")
-    if formula.is_plain_sum and all(data[name].dtype.kind in "fmM" for name in variables):
+    if formula.is_plain_sum and all(
+        data[name].dtype.kind in "fmM" and not scope.variables[name].fields for name in variables
+    ):
         labels = {name: scope.variables[name].label(name) for name in variables}
-        columns = (INTERCEPT, *(Column(name, name, (name,), label, label) for name, label in labels.items()))
+        columns = (
+            INTERCEPT,
+            *(
+                Column(own.name, own.name, own.sources, labels[own.name], labels[own.name])
+                for own in formula.factors
+            ),
+        )
         coding = PlainSum(variables)
         return Design(coding, columns, scope), coding.design(data, len(timeline.subject), scope)
 

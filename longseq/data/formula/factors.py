@@ -14,13 +14,13 @@ from formulaic.utils.cast import as_columns
 from formulaic.utils.sentinels import UNSET
 
 from longseq.base.notes import InputError
-from longseq.base.quoting import quote, quote_all, quote_rows
+from longseq.base.quoting import quote, quote_all
 from longseq.data.columns.categories import levels_of, levels_used, with_levels, without_unused
 from longseq.data.columns.text import as_text
-from longseq.data.expressions.categorical import Categorised, categories_of, unwrapped
+from longseq.data.expressions.categorical import Categorised, categories_of
 from longseq.data.expressions.dependence import Timeline, evaluate
-from longseq.data.expressions.evaluation import Evaluation
-from longseq.data.expressions.scope import Scope, is_text
+from longseq.data.expressions.evaluation import Evaluation, check_defined
+from longseq.data.expressions.scope import Scope, is_text, unwrapped
 from longseq.data.expressions.syntax import Expression
 
 
@@ -87,28 +87,20 @@ def _encoded(value: Any, expression: Expression, data: Mapping[str, pd.Series], 
     if isinstance(value, FactorValues) and not isinstance(value, dict) and np.ndim(value) == 2:
         value = as_columns(value)
     if isinstance(value, dict):
-        _check_defined(np.isfinite(sum(value.values())), expression, sources)
+        check_defined(np.isfinite(sum(value.values())), expression, sources)
         return value
     column = unwrapped(value)
     if not isinstance(column, pd.Series) or len(column) != len(sources[0]):
         raise InputError(f"{expression.name} must give one value for each row. Change the term.")
     if isinstance(value, Categorised) or is_text(column):
-        _check_defined(column.notna().to_numpy(), expression, sources)
+        check_defined(column.notna().to_numpy(), expression, sources)
         made = categories_of(value, scope)
         return replace(
             made, values=made.values.set_axis(sources[0].index).rename(str(column.name or expression.name))
         )
     numbers = scope.numbers(column).to_numpy(np.float64, na_value=np.nan)
-    _check_defined(np.isfinite(numbers), expression, sources)
+    check_defined(np.isfinite(numbers), expression, sources)
     return numbers
-
-
-def _check_defined(defined: np.ndarray, expression: Expression, sources: list[pd.Series]) -> None:
-    if not defined.all():
-        where = " and ".join(f"{quote(own.name)} is {quote_rows(own, ~defined)}" for own in sources[:2])
-        raise InputError(
-            f"{expression.name} is infinite or undefined where {where}. Change the term, or remove those rows."
-        )
 
 
 def _contrasts(values: Categorised, levels: tuple[Any, ...], name: str) -> Any:

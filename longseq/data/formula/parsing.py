@@ -1,28 +1,30 @@
 """Reading a formula into its factors, without formulaic, whose import takes a second."""
 
-import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from longseq.base.notes import InputError
-from longseq.data.expressions.syntax import END, Expression, Reader, called
+from longseq.data.expressions.syntax import END, Expression, Reader
 
 _PLAIN_SUM = re.compile(r"(?:1|f\d+)(?: \+ (?:1|f\d+))*")
 _OFFSET = re.compile(r"offset\((?:np\.)?log\(_0_\)\)")
-_FILLS = {"is_na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num"}
 
 
 @dataclass(frozen=True)
 class Formula:
     """`terms` is the right-hand side without its offset; `f0` in it stands for `factors[0]`."""
 
-    response: str
+    outcome: Expression
     terms: str
     factors: tuple[Expression, ...]
     exposure: str | None
     constants: frozenset[str]  # names such as pi, which a column of exactly that name takes over
+
+    @property
+    def response(self) -> str:
+        return self.outcome.name
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -37,34 +39,32 @@ class Formula:
         return _PLAIN_SUM.fullmatch(self.terms) is not None and all(own.is_column for own in self.factors)
 
     @cached_property
-    def may_be_missing(self) -> frozenset[str]:
-        """The variables whose missing values every factor deals with, as `ifelse(is.na(x), 0, x)` does."""
-        needed = {name for own in self.factors for name in set(own.variables) - set(_filled(own))}
-        return frozenset(self.variables) - needed
-
-
-def _filled(factor: Expression) -> Iterator[str | None]:
-    for node in ast.walk(factor.tree):
-        if isinstance(node, ast.Call) and called(node) in _FILLS:
-            yield from map(factor.column_at, (getattr(node.func, "value", node), *node.args[:1]))
+    def needed(self) -> frozenset[str]:
+        return frozenset(name for factor in self.factors for name in factor.needed)
 
 
 @lru_cache(maxsize=256)
 def parse_formula(text: str, columns: frozenset[str] = frozenset()) -> Formula:
     reader = Reader(text, columns)
-    response = reader.take()
-    if response.kind not in ("name", "quoted") or reader.take().text != "~" or reader.peek() is END:
+    outcome = None
+    if reader.peek().kind in ("name", "quoted") and reader.peek(1).text == "~":
+        outcome = Expression.of_column(reader.take().column)
+    elif "~" in text and reader.peek().text != "~":
+        outcome = reader.expression()
+    if outcome is None or not outcome.variables or reader.take().text != "~" or reader.peek() is END:
         raise InputError(
-            f"The formula {text!r} must read `count ~ terms`, with one column of counts on the left, "
+            f"The formula {text!r} must read `count ~ terms`, with a column of counts or an expression on the left, "
             "as in `events ~ gender + night`. Put a name that has spaces between back-ticks."
         )
     parts, exposure = _without_offset(list(_parts(reader)))
     _check_powers(parts)
     factors = tuple(dict.fromkeys(part for part in parts if isinstance(part, Expression)))
     terms = " ".join(part if isinstance(part, str) else f"f{factors.index(part)}" for part in parts)
-    formula = Formula(response.column, terms or "1", factors, exposure, frozenset(reader.constants))
-    if formula.response in formula.variables:
-        raise InputError(f"The count {formula.response!r} is on both sides of ~. Remove it from the right.")
+    formula = Formula(outcome, terms or "1", factors, exposure, frozenset(reader.constants))
+    if len(outcome.variables) == 1 and outcome.variables[0] in formula.variables:
+        raise InputError(
+            f"The count {outcome.variables[0]!r} is on both sides of ~. Remove it from the right."
+        )
     return formula
 
 

@@ -1,30 +1,129 @@
-"""The part that each column plays in a model, which decides how it is read."""
+"""All that a model computes from columns, and the part that each column plays, which decides how it is read."""
 
 import ast
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import replace
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 from longseq.base.notes import InputError
 from longseq.data.columns.names import fold
-from longseq.data.expressions.syntax import Expression, called
+from longseq.data.expressions.syntax import Expression, Reader, called
 from longseq.data.formula.parsing import Formula, parse_formula
 from longseq.data.model import Model, Role
 
 _CATEGORISING = {"C", "factor", "relevel", "ordered"}
 
 
+@dataclass(frozen=True)
+class Specification:
+    """A resolved model, parsed."""
+
+    model: Model
+    formula: Formula
+    where: Expression | None
+    strata: tuple[Expression, ...]
+    constants: frozenset[str]  # names such as pi, which a column of exactly that name takes over
+
+    @cached_property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.formula.outcome, *self.formula.factors, *self.strata, *filter(None, [self.where])
+
+    @cached_property
+    def lags(self) -> tuple[Expression, ...]:
+        """Each after those that it holds."""
+        return tuple(dict.fromkeys(call for own in self.expressions for call in own.all_lags))
+
+    @cached_property
+    def needed(self) -> frozenset[str]:
+        """The columns, lagged or not, without which a row is dropped."""
+        model = self.model
+        names = (
+            *model.ids,
+            model.time,
+            model.exposure,
+            *(name for own in self.expressions for name in own.needed),
+        )
+        return frozenset(name for name in names if name is not None)
+
+    @cached_property
+    def roles(self) -> dict[str, Role]:
+        """The data's columns, in the order in which their missing values are counted."""
+        model, outcome = self.model, self.formula.outcome
+        uses = defaultdict[str, set[Role]](set)
+        for expression in (*self.expressions, *self.lags):
+            special = dict(_special_uses(expression.tree))
+            if expression.is_column and expression in self.strata and expression not in self.formula.factors:
+                special[expression.tree] = Role.CATEGORY
+            for node in ast.walk(expression.tree):
+                if (name := expression.column_at(node)) in expression.sources:
+                    uses[str(name)].add(special.get(node, Role.COVARIATE))
+        widest = {
+            name: min(own, key=(Role.COVARIATE, Role.CATEGORY, Role.COMPARED).index)
+            for name, own in uses.items()
+        }
+        fixed = {outcome.name: Role.NUMBER} if outcome.is_column else {}
+        fixed |= dict.fromkeys(model.ids, Role.SUBJECT)
+        fixed |= {
+            name: role for name, role in ((model.time, Role.TIME), (model.exposure, Role.NUMBER)) if name
+        }
+        order = (*outcome.sources, *fixed, *(name for own in self.expressions for name in own.sources))
+        return {name: fixed.get(name) or widest[name] for name in order}
+
+
+def specify(model: Model, header: Collection[object] = ()) -> Specification:
+    """Of a resolved model. As in R, a column called `pi` or `T` takes the constant's place."""
+    specification = _specify(model, frozenset())
+    if not specification.constants:
+        return specification
+    return _specify(
+        model, specification.constants & {*(str(name).strip() for name in header), *specification.roles}
+    )
+
+
+@lru_cache(maxsize=256)
+def _specify(model: Model, columns: frozenset[str]) -> Specification:
+    formula = parse_formula(model.formula, columns)
+    constants = set(formula.constants)
+
+    def parse(text: str) -> Expression:
+        reader = Reader(text, columns)
+        expression = reader.expression()
+        reader.expect("")
+        if not expression.variables:
+            raise InputError(
+                f"`{text}` uses no column. Put a name that has spaces between back-ticks, not quotes."
+            )
+        constants.update(reader.constants)
+        return expression
+
+    where = None if model.where is None else parse(model.where)
+    # A bare name needs no back-ticks there, as in model.subject.
+    strata = tuple(
+        parse(own) if set(own) & set("(`<>=%") else Expression.of_column(own) for own in model.strata
+    )
+    return Specification(model, formula, where, strata, frozenset(constants))
+
+
+def roles_of(model: Model) -> dict[str, Role]:
+    """What to read from a file for a resolved model."""
+    specification = specify(model)
+    return specification.roles | dict.fromkeys(sorted(specification.constants), Role.CONSTANT)
+
+
 def resolve(model: Model) -> Model:
     """The model, checked, with the formula's offset as its exposure."""
     if not model.formula or not isinstance(model.formula, str):
         raise InputError('No formula was given as text. Add "model.formula=COUNT ~ TERMS".')
-    formula = parse_formula(model.formula)
-    given = model.subject if isinstance(model.subject, list | tuple) else [model.subject]
-    ids = tuple(name for own in given if (name := _name("subject", own)))
-    if not ids:
-        raise InputError("No subject was given. Name the column of subject ids in model.subject.")
-    time = _name("time", model.time)
+    if model.where is not None and not isinstance(model.where, str):
+        raise InputError(
+            f"where is a {type(model.where).__name__}. Give the condition as text, as in 'age >= 18'."
+        )
+    formula, ids, time = (
+        parse_formula(model.formula),
+        _names("subject", model.subject),
+        _name("time", model.time),
+    )
     exposure = formula.exposure if model.exposure is None else _name("exposure", model.exposure)
     if formula.exposure is not None and fold(exposure) != fold(formula.exposure):
         raise InputError(
@@ -35,7 +134,20 @@ def resolve(model: Model) -> Model:
             raise InputError(
                 f"{name!r} is given as two of count, subject, time and exposure. Name a column for each."
             )
-    return replace(model, subject=ids[0] if len(ids) == 1 else ids, time=time, exposure=exposure)
+    return replace(
+        model,
+        subject=ids if len(ids) > 1 else next(iter(ids), None),
+        time=time,
+        exposure=exposure,
+        where=(model.where or "").strip() or None,
+        strata=_names("stratum", model.strata),
+    )
+
+
+def _names(key: str, given: object) -> tuple[str, ...]:
+    return tuple(
+        name for own in (given if isinstance(given, list | tuple) else [given]) if (name := _name(key, own))
+    )
 
 
 def _name(key: str, given: object) -> str | None:
@@ -44,45 +156,6 @@ def _name(key: str, given: object) -> str | None:
             f"The {key} is given as a {type(given).__name__}. Make it a column of the data, and give its name."
         )
     return None if given is None else str(given).strip()
-
-
-def formula_of(model: Model, header: Collection[object]) -> Formula:
-    """As in R, a column called `pi` or `T` takes the constant's place."""
-    formula = parse_formula(model.formula)
-    if not formula.constants:
-        return formula
-    names = {*(str(name).strip() for name in header), *formula.variables}
-    return parse_formula(model.formula, formula.constants & names)
-
-
-def roles_of(model: Model, formula: Formula | None = None) -> dict[str, Role]:
-    """The columns that a resolved model uses, in the order in which their missing values are counted.
-
-    Without the formula as the data's header settles it, they include the constants that may be columns.
-    """
-    unsettled, formula = formula is None, formula or parse_formula(model.formula)
-    roles = {formula.response: Role.NUMBER, **dict.fromkeys(model.ids, Role.SUBJECT)}
-    if model.time is not None:
-        roles[model.time] = Role.TIME
-    if model.exposure is not None:
-        roles[model.exposure] = Role.NUMBER
-    for name, role in _roles_in(formula.factors).items():
-        roles.setdefault(name, role)
-    for name in sorted(formula.constants) if unsettled else ():
-        roles.setdefault(name, Role.CONSTANT)
-    return roles
-
-
-@lru_cache(maxsize=256)
-def _roles_in(expressions: tuple[Expression, ...]) -> dict[str, Role]:
-    uses = defaultdict[str, set[Role]](set)
-    for expression in expressions:
-        special = dict(_special_uses(expression.tree))
-        for name in expression.variables:
-            nodes = (node for node in ast.walk(expression.tree) if expression.column_at(node) == name)
-            uses[name] |= {special.get(node, Role.COVARIATE) for node in nodes}
-    widest_first = (Role.COVARIATE, Role.CATEGORY, Role.COMPARED)
-    return {name: min(roles, key=widest_first.index) for name, roles in uses.items()}
 
 
 def _special_uses(tree: ast.expr) -> Iterator[tuple[ast.AST, Role]]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import formulaic
 import numpy as np
@@ -120,7 +120,7 @@ def describe(part: Any, factors: Mapping[str, Factor], scope: Scope) -> list[Col
             labels[":".join(name for name, _ in combination)] = _TIMES.join(text for _, text in combination)
     term = ":".join(factor.name for factor in own)
     term_label = _TIMES.join(_title(factor, scope) for factor in own)
-    variables = tuple(dict.fromkeys(name for factor in own for name in factor.expression.variables))
+    variables = tuple(dict.fromkeys(name for factor in own for name in factor.expression.sources))
     is_spline = any(called(factor.expression.tree) in SPLINES for factor in own)
     levels = {f"{term}[T.{level}]": str(level) for level in own[0].levels}
     return [
@@ -135,6 +135,8 @@ def _title(factor: Factor, scope: Scope) -> str:
     node = expression.tree
     while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in _PREFIXES:
         prefix, node = prefix + _PREFIXES[ast.unparse(node.func)], node.args[0]
+    if expression.is_column and expression.lags and called((call := expression.lags[0]).tree) == "crossbasis":
+        return f"cross-basis of {call.spell(cast(ast.Call, call.tree).args[0])}"
     if (name := expression.column_at(node)) is None:
         return prefix + expression.spell(node)
     return prefix + (name if prefix or factor.levels else scope.variables[name].label(name))
@@ -143,6 +145,11 @@ def _title(factor: Factor, scope: Scope) -> str:
 def _labels(factor: Factor, reduced: bool, scope: Scope) -> dict[str, str]:
     """The label of each of a factor's columns, by formulaic's name for it."""
     title, levels, contrasts = _title(factor, scope), list(factor.levels), factor.contrasts
+    if factor.fields and factor.expression.is_column:
+        call = factor.expression.lags[0]
+        kind, source = called(call.tree), call.spell(cast(ast.Call, call.tree).args[0])
+        if kind != "crossbasis":
+            return {f"{factor.name}[{field}]": f"{source}, {kind} {field}" for field in factor.fields}
     if factor.fields:
         return {
             f"{factor.name}[{field}]": f"{title}, {number} of {len(factor.fields)}"

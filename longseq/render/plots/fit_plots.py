@@ -56,7 +56,7 @@ def subject_sizes(result: Result) -> Picture:
 
 
 def serial_correlation(result: Result) -> Picture | str:
-    pairs = correlogram((result.analysis.first_choice or result.analysis.inference).fit)
+    pairs = correlogram((result.analysis.first_choice or result.analysis.inference).fit.sequenced)
     if not pairs.gap.any():
         return "No subject has rows at two different times, so there is no serial correlation to show."
     smallest = pairs.gap[pairs.gap > 0].min()

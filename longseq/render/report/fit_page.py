@@ -19,6 +19,7 @@ def fit_page(result: Result) -> str:
     criteria = (
         f"QIC {result.qic:,.1f}, CIC {figure(result.cic)}. Compare them only between fits to the same rows."
     )
+    several = len(result.data.subject_labels) > 1
     with plot_style():
         sections = [
             Section("Results", _results(result)),
@@ -27,15 +28,17 @@ def fit_page(result: Result) -> str:
             ),
             Section("Forest plot", [fit_plots.forest(result)] if result.headline else []),
             Section("Tests, contrasts and predictions", _inference(result)),
-            Section("Subjects", [fit_plots.subject_sizes(result)]),
+            Section("Subjects", [fit_plots.subject_sizes(result)] if several else []),
             Section("Serial correlation", [fit_plots.serial_correlation(result)]),
             Section("Rate curve", _curve(result)),
             Section(
                 "Subject effects",
-                [fit_plots.subject_effects(result)] if result.method.subject_effects.fixed else [],
+                [fit_plots.subject_effects(result)]
+                if result.method.subject_effects.fixed and several
+                else [],
             ),
             Section("Residuals", [fit_plots.residuals(result), criteria]),
-            Section("Influence", [fit_plots.influence(result)]),
+            Section("Influence", [fit_plots.influence(result)] if several else []),
             Section("Rows used and dropped", [_rows(result)]),
             Section("Methods", [fit_words.methods_paragraph(result)]),
         ]
@@ -57,7 +60,7 @@ def _results(result: Result) -> list[Block]:
         "A rate ratio compares the rate of events in a level with that in the reference level, or after a rise of one "
         "unit, with the other terms held."
     )
-    if result.method.subject_effects.fixed:
+    if result.method.subject_effects.fixed and len(result.data.subject_labels) > 1:
         meaning += (
             " Observation-level terms compare a subject with itself; subject-level terms compare subjects."
         )

@@ -120,24 +120,24 @@ def _keeps(target: type, contract: type) -> bool:
 
 
 def model_of(config: Config) -> Model:
-    for key, example in (
-        ("formula", '"model.formula=events ~ gender + night"'),
-        ("subject", "model.subject=driver"),
-    ):
-        if not config["model"][key]:
-            raise InputError(f"model.{key} is not set. Add it, as in {example}.")
-    keys: dict[str, Any] = {
-        key: None if value is None else str(value) for key, value in config["model"].items()
-    }
-    if isinstance(subject := config["model"]["subject"], list) or "," in keys["subject"]:
-        keys["subject"] = _listed(subject)
+    given = config["model"]
+    if not given["formula"]:
+        raise InputError('model.formula is not set. Add it, as in "model.formula=events ~ gender + night".')
+    keys: dict[str, Any] = {key: None if value is None else str(value) for key, value in given.items()}
+    if isinstance(given["subject"], list) or "," in str(given["subject"]):
+        keys["subject"] = _listed(given["subject"])
+    keys["strata"] = _listed(given.get("strata"))
     return Model(**keys)
 
 
 def _listed(value: Any) -> tuple[str, ...]:
     """A model's keys are kept as text, so a list that was typed is still `[a,b]`."""
     if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
-        return tuple(name.strip().strip("'\"") for name in between_commas(value[1:-1]) if name.strip())
+        return tuple(
+            re.sub(r"""^(['"])(.*)\1$""", r"\2", own.strip())
+            for own in between_commas(value[1:-1])
+            if own.strip()
+        )
     return names_of("model", value)
 
 

@@ -17,9 +17,11 @@ from longseq.base.notes import InputError
 from longseq.workflow.config.options import Catalogue
 
 # Values that are text whatever they look like: a formula, a column called 1e3, a path with a comma.
-_LITERAL = re.compile(r"model\.\w+|contrasts\..+|curve\.(over|average_over)|predict|.*\.path")
-_INTERPOLATED = re.compile(r"output|.*\.(uri|address|experiment)|data\.(subjects|sheet)")
-# Those two name a file or a sheet, unless they count subjects or sheets.
+_LITERAL = re.compile(
+    r"model\.\w+|contrasts\..+|curve\.(over|average_over)|predict|.*\.path|data\.(count|entry|exit)"
+)
+_INTERPOLATED = re.compile(r"output|.*\.(uri|address|experiment)|data\.(times|subjects|sheet)")
+# The last two name a file or a sheet, unless they count subjects or sheets.
 _FUNCTION = r"(?i:null)|(range|choice|sort|shuffle|tag|int)\(.*\)"
 _COUNTS = {
     "data.subjects": re.compile(rf"\s*\+?(0|[1-9][\d_]*)(, *[\d_]+)*\s*|{_FUNCTION}"),

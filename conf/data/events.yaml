@@ -1,0 +1,13 @@
+# Your own log of events, or counts without their zeros, counted by subject and period.
+_target_: longseq.plugins.data.events.Events
+path: null  # the file, with one row per event
+count: null  # its column of counts, if a row can stand for several events
+period: null  # hour, day, week, month, "15 minutes" or a number; a day if null
+times: null  # a file with one row per time observed, or per subject and time, and any covariates
+subjects: null  # a file with one row per subject, and any covariates
+entry: null  # its column for the first time observed; by default one called entry, if there is one
+exit: null  # likewise for the last
+sheet: null  # these four are as for data=file
+encoding: null
+decimal: null
+missing: []

@@ -1,0 +1,62 @@
+"""A length of time that a user names: a lag's step, or the period in which events are counted."""
+
+import re
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from longseq.base.arrays import Floats
+from longseq.base.notes import InputError
+from longseq.data.columns.dates import to_days
+
+_DAYS_IN = {"second": 1 / 86_400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
+_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+_SHORT = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "d": "day", "w": "week"}
+
+
+@dataclass(frozen=True)
+class Step:
+    size: float  # in months if `in_months`; otherwise in the time column's unit, which for dates is the day
+    words: str
+    in_months: bool = False
+
+    @staticmethod
+    def of(given: object, key: str, *, for_dates: bool) -> "Step":
+        if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < np.inf:
+            size = float(given)
+            words = "day" if size == 1 else f"{size:g} days"
+            return Step(size, words if for_dates else f"step of {size:g}")
+        match = re.fullmatch(r"([1-9]\d*)? ?([a-z]+?)s?", str(given).strip().lower())
+        number, unit = (int(match[1] or 1), _SHORT.get(match[2], match[2])) if match else (1, "")
+        if unit not in _DAYS_IN | _MONTHS_IN:
+            raise InputError(
+                f"{key} is {given!r}. Give a number above 0, or hour, day, week, month or '15 minutes'."
+            )
+        if not for_dates:
+            raise InputError(
+                f"{key} is {given!r}, but the times are plain numbers. Give a number, in their unit."
+            )
+        words = unit if number == 1 else f"{number} {unit}s"
+        return Step(number * (_DAYS_IN | _MONTHS_IN)[unit], words, in_months=unit in _MONTHS_IN)
+
+    @property
+    def follows_the_clock(self) -> bool:
+        """A day on which the clocks change is one day, but an hour is always an hour."""
+        return self.in_months or self.size % 1 == 0
+
+    def scale(self, times: pd.Series) -> Floats:
+        """The times in this step's unit: whole months, days since 1970, or their own."""
+        if times.dtype.kind != "M":
+            return np.asarray(times, dtype=np.float64)
+        if not self.follows_the_clock:
+            return to_days(times)
+        clock = times.dt.tz_localize(None)
+        if not self.in_months:
+            return to_days(clock)
+        return np.asarray(12 * (clock.dt.year - 1970) + clock.dt.month - 1, dtype=np.float64)
+
+
+ELAPSED = Step(1 / 24, "hour")  # its scale is plain time, whatever the clocks do
+DAILY = Step(1, "day")

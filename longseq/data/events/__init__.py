@@ -1,0 +1,1 @@
+"""From a log of events to counts by subject and period."""

@@ -1,0 +1,108 @@
+"""Lags, leads and cross-bases. Each says which of a subject's other rows it wants; `formula.history` finds them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longseq.base.arrays import Floats
+from longseq.data.expressions.bases import SPLINES, natural_by_b_splines
+from longseq.data.expressions.scope import Scope, UnfitError, Wrapper, describe
+from longseq.data.limits import check_design
+
+MOST_LAGS = 10_000
+
+
+@dataclass(frozen=True)
+class Window(Wrapper):
+    """With `weights`, there is a column sum over l of h(l) f(x at t - l) for each f in `values` and h in `weights`."""
+
+    lags: tuple[int, ...]  # negative for later rows
+    step: Any  # None counts rows
+    weights: Mapping[str, Floats] | None = None
+
+
+def _lags(k: Any, *, up_to: bool = False) -> tuple[int, ...]:
+    listed: list[Any] = list(k) if np.ndim(k) else [k]
+    if not listed or any(
+        not isinstance(own, Real) or float(own) % 1 or abs(float(own)) > MOST_LAGS for own in listed
+    ):
+        raise UnfitError(
+            f"a lag is a whole number up to {MOST_LAGS:,}, or several as in 0:3. Set its length with step="
+        )
+    if up_to and not np.ndim(k):
+        listed = list(range(min(int(k), 0), max(int(k), 0) + 1))
+    return tuple(dict.fromkeys(int(own) for own in listed))
+
+
+def _column(x: Any) -> pd.Series:
+    if not isinstance(x, pd.Series):
+        raise UnfitError("it takes one column. Put the lag inside any spline, or use crossbasis()")
+    return x
+
+
+def lag(x: Any, k: Any = 1, step: Any = None, *, scope: Scope) -> Window:
+    lags = _lags(k)
+    if not np.ndim(k):
+        return Window(_column(x), lags, step)
+    each = {str(own): np.equal(lags, own).astype(np.float64) for own in lags}
+    return Window({"": scope.numbers(_column(x))}, lags, step, each)
+
+
+def lead(x: Any, k: Any = 1, step: Any = None, *, scope: Scope) -> Window:
+    window = lag(x, k, step, scope=scope)
+    return Window(window.values, tuple(-own for own in window.lags), step, window.weights)
+
+
+def lag_mean(x: Any, k: Any, step: Any = None, *, scope: Scope) -> Window:
+    lags = _lags(k, up_to=True)
+    return Window({"": scope.numbers(_column(x))}, lags, step, {"": np.full(len(lags), 1 / len(lags))})
+
+
+def crossbasis(
+    x: Any,
+    k: Any,
+    step: Any = None,
+    *,
+    df: float | None = None,
+    knots: Any = None,
+    lag_df: float | None = None,
+    lag_knots: Any = None,
+    scope: Scope,
+    state: dict[str, Any],
+) -> Window:
+    """Gasparrini, Armstrong and Kenward (2010). Each direction is linear, unless it has knots or df."""
+    lags, values = _lags(k, up_to=True), scope.numbers(_column(x))
+    if df is not None or knots is not None:
+        values = SPLINES["ns"](x, df, knots, scope=scope, state=state)
+        if not isinstance(values, dict):
+            raise UnfitError(f"{describe(x)} has values that are infinite or undefined. Correct them")
+    functions = {
+        f"v{at}": own for at, own in enumerate(values.values() if isinstance(values, dict) else [values], 1)
+    }
+    weights = _lag_basis(np.array(lags, dtype=np.float64), lag_df, lag_knots)
+    check_design(len(x), len(functions) * len(weights), "crossbasis()")
+    return Window(functions, lags, step, {f"l{at}": own for at, own in enumerate(weights, start=1)})
+
+
+def _lag_basis(lags: Floats, df: float | None, knots: Any) -> list[Floats]:
+    """A constant and a natural spline, whose knots are evenly spaced unless they are given."""
+    low, high = lags.min(), lags.max()
+    inner = None if knots is None else np.unique(np.asarray(knots, dtype=np.float64))
+    size = (min(2, len(lags)) if df is None else df) if inner is None else len(inner) + 2
+    if (
+        size % 1
+        or not 1 <= size <= len(lags)
+        or (inner is not None and (df or inner[0] <= low or inner[-1] >= high))
+    ):
+        raise UnfitError(
+            f"give either lag_df, from 1 to {len(lags)}, or at most {max(len(lags) - 2, 0)} lag_knots that lie "
+            f"between {low:g} and {high:g}"
+        )
+    if size == 1:
+        return [np.ones(len(lags))]
+    inner = np.linspace(low, high, int(size))[1:-1] if inner is None else inner
+    return [np.ones(len(lags)), *natural_by_b_splines(lags, inner, (low, high), False, {}).values()]

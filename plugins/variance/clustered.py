@@ -1,0 +1,13 @@
+"""What the estimators that are a spread between clusters have in common."""
+
+from longseq.contracts import Plan, VarianceEstimator
+
+
+class BetweenClusters(VarianceEstimator):
+    def declines(self, plan: Plan) -> str | None:
+        if len(plan.lengths) == 1 and not plan.resampled:
+            return (
+                "This variance is a spread between subjects, and there is only one. Use variance=auto, which "
+                "clusters by period; or, if there are more, name their column in model.subject."
+            )
+        return None
