@@ -125,3 +125,10 @@ def test_a_reference_that_the_other_levels_never_meet(frame):
     ]
     with pytest.raises(longseq.InputError, match=r"arm \* period"):
         fit(frame, "y ~ cell")
+
+
+def test_a_missing_code_can_be_a_date_but_not_a_columns_own(frame):
+    frame.loc[3, "date"] = pd.Timestamp("1900-01-01")
+    assert fit(frame, missing=["1900-01-01"]).summary["dropped"] == {"missing date": 1}
+    with pytest.raises(longseq.InputError, match=r"model\.where"):
+        fit(frame, missing={"x": [9]})

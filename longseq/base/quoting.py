@@ -24,7 +24,7 @@ _JOINERS = "\u200c\u200d"
 def quote(value: object) -> str:
     """A value, short and with control characters escaped."""
     if isinstance(value, str):
-        return repr(str(value) if len(value) <= 60 else f"{value[:57]}...")
+        return repr(str(value) if len(value) <= 60 else f"{value[:45]}...{value[-12:]}")
     return f"{value:.15g}" if isinstance(value, Real) and not isinstance(value, Integral) else str(value)
 
 

@@ -135,8 +135,12 @@ class _SharedWork:
         )
 
     def _slopes_variance(self, method: Method) -> Variance:
-        """What stage two inherits: the chosen variance on the full data, or CR2 where that is no variance matrix."""
+        """What stage two inherits: the chosen variance on the full data, or the checks' where that is no variance matrix."""
         variance = attempt(partial(self._variance, method)) if method.subject_effects.fixed else None
+        if (
+            isinstance(variance, Variance) and variance.clusters == 1
+        ):  # a single series, whose blocks were the clusters
+            variance = None
         return (
             variance
             if isinstance(variance, Variance) and variance.is_semidefinite

@@ -43,17 +43,6 @@ def stray_subjects(subject: Integers, labels: Sequence[str]) -> Iterator[Note]:
         )
 
 
-def shared_times(time: Floats | None) -> Iterator[Note]:
-    """For a model without a subject."""
-    if time is None or len(pd.unique(time)) <= len(time) / 2:
-        cause = "model.time is not set either" if time is None else "most of them share a time with others"
-        yield Note(
-            "no_subject",
-            f"With no model.subject the rows are one series, but {cause}. If they come from several subjects, name "
-            "that column in model.subject.",
-        )
-
-
 def repeated_rows(
     count: Floats, subject: Integers, time: Floats | None, others: Sequence[np.ndarray]
 ) -> Iterator[Note]:

@@ -16,7 +16,7 @@ from longseq.data.columns.tables import as_frame
 from longseq.data.columns.text import Spelling
 from longseq.data.columns.types import LABELS, ColumnTyper
 from longseq.data.columns.variable import Variable
-from longseq.data.doubts import repeated_rows, shared_times, stray_subjects, zeros_left_out
+from longseq.data.doubts import repeated_rows, stray_subjects, zeros_left_out
 from longseq.data.encoder import Encoder
 from longseq.data.expressions.dependence import Timeline
 from longseq.data.expressions.scope import Scope
@@ -33,6 +33,10 @@ from longseq.data.rows import (
 from longseq.data.selection import select_rows, strata_of
 
 AS_USUAL = Spelling()
+ONE_SERIES = Note(
+    "one_series",
+    "With no model.subject, the rows are one series. If they come from several subjects, name that column.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,7 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
         *zeros_left_out(count, formula.response),
         *stray_subjects(subject, labels),
         *repeated_rows(count, subject, time, others),
-        *(() if model.ids else shared_times(time)),
+        *([] if model.ids else [ONE_SERIES]),
     ]
     own_lags = {
         call.name: history.lagged[call.name] for factor in formula.factors for call in factor.all_lags

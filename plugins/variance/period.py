@@ -13,7 +13,8 @@ class ByPeriod(OverPeriods):
 
     def describe(self) -> str:
         return (
-            "a sandwich estimator clustered on periods of time (CR3), with Satterthwaite degrees of freedom"
+            "a sandwich estimator clustered on periods of time (CR3), and no less than the model-based variance, "
+            "with Satterthwaite degrees of freedom"
         )
 
     def declines(self, plan: Plan) -> str | None:

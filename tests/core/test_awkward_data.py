@@ -47,7 +47,6 @@ def slopes(result):
         ),
         (lambda f: f.assign(x=1e200 * f["x"]), "y ~ x", "too large"),
         (lambda f: f.assign(y=0), "y ~ x", "no events"),
-        (lambda f: f[f["subject"] == 1], "y ~ x", "at least two"),
     ],
 )
 def test_refusals(small, effects, change, formula, message):
@@ -122,10 +121,11 @@ def test_underdispersed_counts_put_goup_near_independence(small):
 @pytest.mark.parametrize("subjects", [2, 3])
 def test_very_few_subjects(small, subjects):
     frame = small[small["subject"] <= subjects]
-    result = fit(frame, "y ~ x + wave", correlation="independence")
+    result = fit(frame, "y ~ x + wave", correlation="independence", variance="cr2")
     np.testing.assert_allclose(slopes(result)["estimate"], glm_slopes(frame), rtol=1e-6)
     assert (slopes(result)["df"] <= subjects - 0.9).all()
-    assert "few_degrees_of_freedom" in codes(fit(frame, "y ~ x + wave"))
+    assert "few_degrees_of_freedom" in codes(result)
+    assert "few_subjects" in codes(fit(frame, "y ~ x + wave"))
 
 
 def test_as_many_subject_terms_as_subjects_leaves_them_no_interval(small):

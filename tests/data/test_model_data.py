@@ -105,7 +105,6 @@ def test_an_exact_name_wins_and_an_unused_duplicate_is_harmless(trips, table_of)
         (None, Model("events ~ sped", "driver"), "no column 'sped'. Did you mean 'speed'"),
         (None, Model("events ~ 1", "drivr"), "Did you mean 'driver'"),
         (None, Model(None, "driver"), "model.formula"),
-        (None, Model("events ~ 1", None), "model.subject"),
         (None, Model("events ~ 1", "driver", exposure="events"), "'events' is given as two"),
         (lambda frame: frame.set_index("driver"), Model("events ~ 1", "driver"), "reset_index"),
         (lambda frame: frame[:0], Model("events ~ 1", "driver"), "no rows"),

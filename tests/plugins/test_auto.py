@@ -154,10 +154,9 @@ def test_shocks_are_found_with_two_subjects():
     frame = pd.DataFrame(
         {"subject": np.repeat([1, 2], days), "time": np.tile(np.arange(days), 2), "x": weather}
     )
-    assert (
-        chosen(fit(frame.assign(y=rng.poisson(50 * np.exp(shock / 2))), "y ~ x", exposure=None))[1]
-        == "two_way_adjusted"
-    )
+    result = fit(frame.assign(y=rng.poisson(50 * np.exp(shock / 2))), "y ~ x", exposure=None)
+    assert chosen(result)[1] == "period"
+    assert "shared_shocks" in codes(result)
 
 
 class Diverging(WorkingCorrelation):

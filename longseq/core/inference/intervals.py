@@ -127,6 +127,8 @@ class Inference:
 
     def _stage_one(self, estimate: float, weights: Floats) -> Contrast:
         variance = float(weights @ self.variance.matrix @ weights)
+        if self.variance.floor is not None:
+            variance = max(variance, float(quadratic(weights, self.variance.floor)))
         modelled = float(np.square(self._leverage.inverse_root @ weights).sum())
         if (lone := self.variance.lone_periods) is not None:
             if np.square(lone @ weights).sum() > LONE_SHARE_OF_PERIODS * modelled:
@@ -149,7 +151,9 @@ class Inference:
 
     @cached_property
     def _lone(self) -> Floats:
-        return self._leverage.lone_directions()
+        lone = self._leverage.lone_directions()
+        # The blocks of a single series are its clusters, and it is no fault that they share a subject.
+        return lone[:0] if len(self.fit.score) == 1 and self.variance.clusters != 1 else lone
 
 
 def to_columns(panel: Panel, fit: Fit) -> Floats:

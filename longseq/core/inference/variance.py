@@ -115,6 +115,7 @@ class Variance:
     notes: tuple[Note, ...] = ()
     periods: int | None = None  # how many periods of time it is a spread between, if any
     lone_periods: Floats | None = None  # if it is by period alone: the directions that a single one informs
+    floor: Floats | None = None  # no contrast's variance is taken to be less than this matrix gives it
 
     def checked(self, coefficients: int) -> "Variance":
         """A plugin's slip must not reach the table."""

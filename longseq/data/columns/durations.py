@@ -1,5 +1,7 @@
 """Lengths of time written as text. They do not wrap at 24 hours."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -12,7 +14,8 @@ _PARTS = (
     r"(?P<sign>-?)(?:(?P<days>\d+)(?: days?,?)? \+?)?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
     r"(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
 )
-_ISO = r"P(?:\d+D|(?:\d+D)?T(?:\d+H(?:\d+M)?(?:[\d.]+S)?|\d+M(?:[\d.]+S)?|[\d.]+S))"
+_ISO_UNITS = {"W": 604_800, "D": 86_400, "H": 3600, "M": 60, "S": 1}
+_ISO = r"P(?:\d+W|\d+(?:\.\d+)?D|(?:\d+D)?T(?:\d+(?:\.\d+)?[HMS]){1,3})"
 DURATION = rf"{_PARTS}|\d+ days?|{_ISO}"
 CLOCK_TIME = r"(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?"
 TWO_FIELDS = r"-?\d+:[0-5]\d"
@@ -42,7 +45,13 @@ def to_durations(text: Text) -> pd.Series:
     clock, is_negative = 3600 * hours + 60 * minutes + seconds, (parts["sign"] == "-").to_numpy()
     total = np.where(is_negative, -86_400 * days + np.where(days > 0, clock, -clock), 86_400 * days + clock)
     if (in_words := ~text.matches(_PARTS) & ~is_zero).any():
-        total[in_words] = pd.to_timedelta(text.values.filter(in_words).to_pylist()).total_seconds()
+        total[in_words] = [
+            sum(
+                float(size) * _ISO_UNITS[unit]
+                for size, unit in re.findall(r"([\d.]+) ?([WDHMS])", written.upper())
+            )
+            for written in text.values.filter(in_words).to_pylist()
+        ]
     return from_seconds(pd.Series(text.by_row(total, np.nan), index=text.column.index, name=text.column.name))
 
 

@@ -18,6 +18,10 @@ def as_frame(table: Any) -> pd.DataFrame:
     try:
         arrow = pa.RecordBatchReader.from_stream(table).read_all()
     except (pa.ArrowException, TypeError) as error:
+        if hasattr(table, "columns") and hasattr(table, "__arrow_c_stream__"):
+            raise InputError(
+                "A column has a type that Arrow lacks, such as Int128. Cast it to text."
+            ) from error
         raise InputError(
             f"The data are a {kind}. Give a pandas or polars DataFrame, or an Arrow table."
         ) from error

@@ -1,7 +1,7 @@
 """A column of text, held as its distinct values so that each is examined once."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -37,6 +37,11 @@ class Spelling:
         """From the settings `decimal` and `missing`."""
         if decimal not in list(_DECIMAL_MARKS):
             raise InputError(f"data.decimal={decimal} is not known. Use point or comma.")
+        if isinstance(missing, Mapping):
+            raise InputError(
+                "data.missing lists codes for every column, and takes no column names. For one column's code, "
+                "write a condition in model.where, as in k != 9."
+            )
         codes = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
         return Spelling(
             _DECIMAL_MARKS[decimal], missing=tuple(as_text(own) for own in codes if own is not None)

@@ -55,6 +55,8 @@ class ColumnTyper:
         column, role = _in_plain_dtype(column), Role.COVARIATE if role is Role.CONSTANT else role
         if role is Role.COMPARED and column.dtype.kind in "fbmM":
             role = Role.COVARIATE
+        if column.dtype.kind == "M" and self.spelling.missing:
+            column = column.mask(to_text(column.dt.tz_localize(None), self.spelling.missing).codes < 0)
         if column.dtype.kind == "M" and role in (Role.TIME, Role.COVARIATE):
             return in_zone(column, self.model.time_zone)
         if column.dtype.kind == "m" and role is not Role.SUBJECT:

@@ -177,7 +177,8 @@ def _on_strays(times: pd.Series, own: Integers, placed: Flags, amounts: Floats, 
     files = ["data.times"] * (tables.times is not None) + ["data.subjects"] * (
         tables.entry is not None or tables.exit is not None
     )
-    cause = f"{outside.sum():,} of the log's {len(times):,} rows fall outside the time observed, by {' and '.join(files) or 'the log'}"
+    share, given = f"{outside.sum():,} of the log's {len(times):,} rows", " and ".join(files) or "the log"
+    cause = f"{share} fall outside the subjects and times of {given}"
     if not placed.any():
         raise InputError(f"{cause}. Write ids and times alike in all the files: 007 is not 7.")
     if outside.any():
@@ -186,7 +187,7 @@ def _on_strays(times: pd.Series, own: Integers, placed: Flags, amounts: Floats, 
 
 
 def _carried(column: pd.Series, row: Integers, subject: Integers, periods: Floats, step: Step) -> pd.Series:
-    """A column of the log in every row of the grid. It must belong to the subject or to the time, unless no row is filled."""
+    """A column of the log in every row of the grid. For a filled row it must belong to the subject or the time."""
     codes = pd.factorize(column)[0]
     known = np.flatnonzero(codes >= 0)
 

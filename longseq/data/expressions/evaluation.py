@@ -17,6 +17,7 @@ from longseq.base.quoting import quote, quote_all, quote_rows
 from longseq.data.columns.categories import as_labels
 from longseq.data.columns.coded_dates import dates_of, note_on_coding
 from longseq.data.columns.numbers import as_decimals
+from longseq.data.columns.variable import Variable
 from longseq.data.expressions.functions import ADVICE, CONSTANTS, FUNCTIONS, LIBRARY_FUNCTIONS
 from longseq.data.expressions.operators import Operator, among, as_date, calculate, compare
 from longseq.data.expressions.scope import (
@@ -55,7 +56,7 @@ _ROUNDINGS = {
     "round",
     "rint",
     "trunc",
-    "mod",
+    *("mod", "fmod", "remainder", "floor_divide", "floordiv"),
     "cut",
     "astype",
     "as_integer",
@@ -93,6 +94,8 @@ class Evaluation:
             for node in ast.walk(expression.tree)
         )
         variables = {name: scope.variables[name] for name in expression.variables}
+        if _takes_digits(expression.tree):
+            variables |= {name: Variable(own.dtype) for name, own in variables.items() if own.coded_as}
         self.scope = replace(scope, variables=variables, by_clock=counts_days)
         self.scope = replace(self.scope, dates=self._dates_in(expression.tree))
         self.may_read_other_rows = False  # it ran code whose workings are not known
@@ -192,8 +195,9 @@ class Evaluation:
             case ast.UnaryOp(op=sign, operand=operand):
                 value = self.scope.numbers(self._value(operand))
                 return -value if isinstance(sign, ast.USub) else value
-            case ast.BinOp():
-                return self._binary(node)
+            case ast.BinOp(left=left, op=symbol, right=right):
+                sides = (unwrapped(self._value(side)) for side in (left, right))
+                return calculate(self.scope, _OPERATORS[type(symbol)], *sides)
             case ast.Compare():
                 return self._comparison(node)
             case ast.Attribute(value=owner, attr=name):
@@ -203,14 +207,6 @@ class Evaluation:
                 return self._value(owner)[self._value(index)]
         assert isinstance(node, ast.Call)
         return self._call(node)
-
-    def _binary(self, node: ast.BinOp) -> Any:
-        right = self._value(node.right)
-        takes_digits = isinstance(node.op, ast.Mod | ast.FloorDiv | ast.Div) and np.isscalar(right)
-        left = (self._as_written if takes_digits and right in (10, 100, 1000, 10_000) else self._value)(
-            node.left
-        )
-        return calculate(self.scope, _OPERATORS[type(node.op)], unwrapped(left), unwrapped(right))
 
     def _comparison(self, node: ast.Compare) -> Any:
         scope, sides = replace(self.scope, dates=self._dates_in(node)), [node.left, *node.comparators]
@@ -287,7 +283,8 @@ class Evaluation:
             raise UnfitError("its reference or contrasts would be lost. Put C() outside the lag")
         if called(node) not in ("C", "relevel", "as_numeric", "as_integer"):
             arguments = [unwrapped(argument) for argument in arguments]
-        options.pop("na_rm", None)  # rows with missing values are gone
+        if "na_rm" not in signature.parameters and options.pop("na_rm", False):
+            arguments = [own.dropna() if isinstance(own, pd.Series) else own for own in arguments]
         try:
             signature.bind(*arguments, **options, **given)
         except TypeError:
@@ -319,6 +316,16 @@ class Evaluation:
             f"{self._expression.spell(node)} does not work on these values{where}. "
             "Check its arguments, or make it a column in the data"
         )
+
+
+def _takes_digits(tree: ast.expr) -> bool:
+    """Whether it parts the year of 202412 from the month, as m %% 100 and floor(m / 100) do."""
+    nodes = list(ast.walk(tree))
+    rounds = any(isinstance(node, ast.Mod | ast.FloorDiv) or called(node) in _ROUNDINGS for node in nodes)
+    by_tens = any(
+        isinstance(node, ast.Constant) and node.value in (0.01, 10, 100, 1000, 10_000) for node in nodes
+    )
+    return (rounds and by_tens) or any(called(node) == "round" for node in nodes)
 
 
 def check_defined(defined: np.ndarray, expression: Expression, sources: list[pd.Series]) -> None:

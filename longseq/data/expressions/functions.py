@@ -69,9 +69,9 @@ def _summary(function: Function) -> Function:
     return summary
 
 
-def _by_row(function: Function) -> Function:
-    def by_row(*x: Any, scope: Scope) -> Any:
-        return _keeping_dates(lambda *values: reduce(function, values), x, scope)
+def _by_row(function: Function, skipping: Function) -> Function:
+    def by_row(*x: Any, na_rm: bool = False, scope: Scope) -> Any:
+        return _keeping_dates(lambda *values: reduce(skipping if na_rm else function, values), x, scope)
 
     return by_row
 
@@ -112,6 +112,8 @@ def as_numeric(x: Any, units: str = "days", *, scope: Scope) -> Any:
 
 def as_day(x: Any, *, scope: Scope) -> Any:
     """The day on which a moment falls."""
+    if isinstance(x, list | tuple):
+        return [as_day(own, scope=scope) for own in x]
     moment = as_date(scope, x)
     if moment is None:
         raise UnfitError(f"{describe(x)} is not a date. Write a date as in '2024-03-01'")
@@ -146,8 +148,9 @@ def seq(start: float, to: float, by: float | None = None, length_out: int | None
     return [int(value) if value % 1 == 0 else float(value) for value in values]
 
 
-def ave(x: Any, *groups: Any, scope: Scope) -> Any:
-    return scope.numbers(x).groupby(list(groups) or np.zeros(len(x)), observed=True).transform("mean")
+def ave(x: Any, *groups: Any, FUN: str = "mean", scope: Scope) -> Any:  # noqa: N803
+    method = {"sd": "std", "length": "size"}.get(FUN, FUN)
+    return scope.numbers(x).groupby(list(groups) or np.zeros(len(x)), observed=True).transform(method)
 
 
 def _is_between(x: Any, left: Any, right: Any, inclusive: str = "both", *, scope: Scope) -> Any:
@@ -224,8 +227,8 @@ FUNCTIONS: dict[str, Function] = {
     "IQR": _of_numbers(lambda x: np.quantile(x, 0.75) - np.quantile(x, 0.25)),
     "qlogis": _of_numbers(lambda p: np.log(p / (1 - p))),
     "plogis": _of_numbers(lambda x: 1 / (1 + np.exp(-x))),
-    "pmin": _by_row(np.minimum),
-    "pmax": _by_row(np.maximum),
+    "pmin": _by_row(np.minimum, np.fmin),
+    "pmax": _by_row(np.maximum, np.fmax),
     "round": _round,
     "between": _is_between,
     "c": concatenate,
@@ -246,8 +249,8 @@ LIBRARY_FUNCTIONS: dict[str, Function] = {
     **{f".{name}": _relation(getattr(operator, name)) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     ".between": _is_between,
     ".map": _mapped,
-    ".where": lambda x, cond, other, *, scope: ifelse(cond, x, other, scope=scope),
-    ".mask": lambda x, cond, other, *, scope: ifelse(cond, other, x, scope=scope),
+    ".where": lambda x, cond, other=np.nan, *, scope: ifelse(cond, x, other, scope=scope),
+    ".mask": lambda x, cond, other=np.nan, *, scope: ifelse(cond, other, x, scope=scope),
 }
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "T"), True),
@@ -255,6 +258,7 @@ CONSTANTS: dict[str, Any] = {
     **{own.__name__: own for own in (int, float, str, bool, list, tuple, set, dict, range, sorted, pow)},
     "pi": np.pi,
     "Inf": np.inf,
+    "NA": np.nan,
     "np": np,
     "pd": pd,
 }

@@ -57,6 +57,16 @@ def compare(scope: Scope, relation: Operator, left: Any, right: Any) -> Any:
         return _compare_dates(scope, relation, left, right)
     if isinstance(right, str):
         right = _as_number(scope, right, left)
+    variable = scope.variables.get(getattr(left, "name", ""))
+    if (
+        variable is not None
+        and variable.is_logical
+        and isinstance(right, Real)
+        and relation(0, right) == relation(1, right)
+    ):
+        raise NeverTrueError(
+            f"{describe(left)} is 0 or 1, so every row compares alike with {right}. Compare it with 0 or 1"
+        )
     return relation(scope.numbers(left), scope.numbers(right))
 
 
@@ -112,6 +122,10 @@ def _compare_categories(scope: Scope, relation: Operator, left: pd.Series, right
         if isinstance(right, bool) and (is_true := truth_of(left)) is not None:
             return relation(is_true, right)
         if (position := _position(scope, left, right)) is not None:
+            if not relation(np.arange(len(levels)), position).any() and is_order and scope.is_fitting:
+                raise NeverTrueError(
+                    f"no level of {describe(left)} is past {quote(right)}. They are {quote_all(levels, 20)}"
+                )
             return relation(codes, position)
     if isinstance(right, str) and truth(right) is not None and (meant := truth_of(left)) is not None:
         return relation(meant, truth(right))
@@ -242,6 +256,9 @@ def calculate(scope: Scope, operation: Operator, left: Any, right: Any) -> Any:
         return (
             operation(left, right) if is_bitwise else operation(scope.condition(left), scope.condition(right))
         )
+    if operation in (operator.add, operator.sub):  # categories such as visits may be named by their dates
+        meant = [scope.underlying(side) if is_text(side) else None for side in (left, right)]
+        left, right = (own if is_date(own) else side for own, side in zip(meant, (left, right), strict=True))
     if operation is operator.sub and (is_date(left) or is_date(right)):
         later = left if is_date(left) else as_date(scope, left, right)
         if later is not None and (earlier := as_date(scope, right, later)) is not None:

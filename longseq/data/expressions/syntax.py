@@ -277,7 +277,11 @@ class Reader:
         while self.peek().text != _CLOSING[opening] and self.peek() is not END:
             if opening == "(" or self.peek().text not in separators:
                 if opening == "(" and self.peek().kind == "name" and self.peek(1).text == "=":
-                    if self.peek(-1).text == "(" and self.peek(-2).text in ("I", "ifelse", "(", "&", "|", ""):
+                    if (
+                        self.peek(-1).text == "("
+                        and self.peek(-2).text in ("I", "ifelse", "(", "&", "|", "")
+                        and self.peek().text != "test"
+                    ):
                         self.take()
                         self.refuse()
                     code += self.take().text.replace(".", "_") + self.take().text
@@ -296,6 +300,10 @@ class Reader:
             return name
         if after == "(" and (not dot or head in ("as", "is")):
             return name.replace(".", "_")
+        if (keyword, before) == ("FUN", "="):
+            return repr(name)
+        if name == "lambda" and self.peek().kind == "name":
+            raise InputError("A formula cannot define a function. Make that column in the data.")
         if (name in CONTRASTS and before in (",", "=")) or (
             name in "TF" and before == "=" and keyword in _FLAGS
         ):
@@ -303,14 +311,14 @@ class Reader:
         is_alone = before in (",", "=", "(") and after in (",", ")")
         is_truth = {before, after} & {"==", "!="} or (is_alone and (before != "(" or keyword == "c"))
         may_be_constant = (
-            name in ("pi", "Inf")
+            name in ("pi", "Inf", "NA")
             or (name in ("T", "F") and is_truth)
             or (name in ("int", "float", "str", "bool") and keyword.endswith("astype"))
         )
         if may_be_constant and name not in self._columns:
             self.constants.add(name)
             return name
-        column = _column_of(name, is_used=after in ("(", "["))
+        column = column_of(name, is_used=after in ("(", "["))
         return self._placeholder(column) + name.removeprefix(column)
 
     def _placeholder(self, column: str) -> str:
@@ -318,7 +326,7 @@ class Reader:
         return f"_{self._variables.index(column)}_"
 
 
-def _column_of(name: str, *, is_used: bool) -> str:
+def column_of(name: str, *, is_used: bool) -> str:
     """Dots belong to a name, as in R, but for pandas' `date.dt.month`, `g.str.len()` and `x.abs()`."""
     if match := re.fullmatch(r"(.+?)\.(dt|str|cat)\.(\w+)(\.\w+)?", name):
         owners = {"dt": (pd.DatetimeIndex, pd.TimedeltaIndex), "cat": (pd.Categorical,), "str": ()}[match[2]]

@@ -77,6 +77,14 @@ def read_readstat(request: Request, kind: str) -> Contents:
             times := as_displayed(without_codes(column.astype(float), request.missing), display, kind)
         ) is not None:
             columns[name] = times
+            if kind == "dta" and re.match(r"%-?t[wmqh]", display):
+                message = f"{quote(name)} has Stata's format {display}, and was read as the first day of each period."
+                notes.append(
+                    Note(
+                        "periods_as_dates",
+                        f"{message} In a formula it counts days, and compares with '2020-01'.",
+                    )
+                )
             continue
         labels = about.variable_value_labels.get(own, {})
         decoded = {

@@ -48,6 +48,11 @@ def fit_factor(
     if not expression.variables:
         raise InputError(f"The term {expression.name} uses no column. Remove it from the formula.")
     evaluated = evaluate(expression, data, scope, timeline)
+    if not evaluated.is_rowwise and not timeline.is_whole:
+        message = (
+            f"{expression.name} depends on other rows, and was computed without those that were dropped."
+        )
+        scope.note("computed_after_dropping", f"{message} To count them, make it a column in the data.")
     factor = Factor(expression, evaluated.state, evaluated.is_rowwise)
     values = _encoded(evaluated.value, expression, data, evaluated.scope)
     if not isinstance(values, Categorised):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from longseq.base.notes import InputError
-from longseq.data.expressions.syntax import END, Expression, Reader
+from longseq.data.expressions.syntax import END, Expression, Reader, column_of
 
 _PLAIN_SUM = re.compile(r"(?:1|f\d+)(?: \+ (?:1|f\d+))*")
 _OFFSET = re.compile(r"offset\((?:np\.)?log\(_0_\)\)")
@@ -75,8 +75,10 @@ def _parts(reader: Reader) -> Iterator[Expression | str]:
             reader.take()
             yield reader.expression()
             reader.expect("}")
-        elif (token.text == "(" and reader.holds_comparison()) or (
-            token.kind in ("name", "quoted") and reader.peek(1).text in ("(", "[")
+        elif (
+            (token.text == "(" and reader.holds_comparison())
+            or (token.kind in ("name", "quoted") and reader.peek(1).text in ("(", "["))
+            or (token.kind == "name" and column_of(token.text, is_used=False) != token.text)
         ):
             yield reader.expression(whole=False)
         elif token.kind in ("name", "quoted"):

@@ -85,6 +85,14 @@ def test_clock_times_are_local(diary, values, prepared):
         ("I(x > 0 and not g == 'a')", lambda d: (d.x > 0) & (d.g != "a")),
         ("np.add(x > 0, x > 1)", lambda d: 1 * (d.x > 0) + (d.x > 1)),
         ("I(2 * t % 7)", lambda d: 2 * d.t % 7),
+        ("date.dt.day", lambda d: d.date.dt.day),
+        (
+            "ifelse(test = date %in% as.Date(c('2024-03-01', '2024-03-02')), yes=x, no=0)",
+            lambda d: d.x * d.t.isin([5, 6]),
+        ),
+        ("I(month(date) == 'March' & weekday(date) >= 'Sat')", lambda d: (d.t >= 5) & (d.t % 7).isin([0, 6])),
+        ("I(month(date) %in% 1:2 | weekday(date) == 7)", lambda d: (d.t < 5) | (d.t % 7 == 0)),
+        ("I(year(date) - 2000 + yearday(date) + hour(date))", lambda d: 24 + 56 + d.t),
     ],
 )
 def test_other_types(diary, values, terms, by_hand):
@@ -134,7 +142,8 @@ def test_periods_written_as_digits_are_dates(prepared, codes, starts):
 def test_a_month_as_digits_keeps_its_digits_too(diary, values, prepared):
     month = pd.period_range("2023-01", periods=30, freq="M")[diary["t"]]
     frame = diary.assign(m=100 * month.year + month.month, first=202302 + diary["id"])
-    assert_array_equal(values(frame, "I(m % 100)"), month.month)
+    for terms in ("I(m % 100)", "I(m - 100 * floor(m / 100))", "np.mod(m, 100)", "I((m - 1) %% 100 + 1)"):
+        assert_array_equal(values(frame, terms), month.month)
     assert_array_equal(values(frame, "I(m > 202400)"), month.year >= 2024)
     assert_array_equal(values(frame, "I(m >= '2024-03')"), month >= "2024-03")
     assert_array_equal(values(frame, "as.numeric(m)"), frame["m"])
@@ -179,6 +188,11 @@ def test_a_month_as_digits_keeps_its_digits_too(diary, values, prepared):
         ("relevel(factor(g), ref=2)", "Choose one of 'a'"),
         ("mean(x)", "one value for each row"),
         ("I(x +)", "out of place"),
+        ("ifelse(smoker == 2, 0, x)", "is 0 or 1"),
+        ("ifelse(ordered(g) > 'c', 0, x)", "past 'c'"),
+        ("ifelse(x > 0, NA, x)", "undefined"),
+        ("x.groupby(id)", "one value for each row"),
+        ("month(x)", "not a column of dates"),
     ],
 )
 def test_mistakes_are_told_in_a_statisticians_words(diary, prepared, terms, message):
@@ -194,3 +208,24 @@ def test_a_doubtful_member_or_knot_is_noted(diary, prepared):
 def test_a_level_whose_rows_were_dropped_can_still_be_named(diary, prepared):
     data = prepared(diary.assign(y=diary["y"].mask(diary["g"] == "c")), "ifelse(g == 'c', 0, x)")
     assert_array_equal(data.design[1], diary["x"][diary["g"] != "c"])
+
+
+def test_missing_values_that_a_term_skips(diary, prepared):
+    frame = diary.assign(gappy=diary["x"].mask(diary["t"] < 3))
+    assert_allclose(prepared(frame, "pmax(gappy, 0, na.rm=TRUE)").design[1], frame["gappy"].fillna(0).clip(0))
+    assert_allclose(
+        prepared(frame, "I(x - mean(gappy, na.rm=T))").design[1], frame["x"] - frame["gappy"].mean()
+    )
+    assert prepared(frame, "I(gappy - mean(gappy, na.rm=T))").dropped == {"missing gappy": 9}
+    assert "computed_after_dropping" in {
+        note.code for note in prepared(frame, "ave(gappy, id, FUN=min)").notes
+    }
+
+
+def test_calendar_terms_have_readable_levels_by_the_local_clock(diary, prepared):
+    frame = diary.assign(date=(diary["date"] + pd.to_timedelta(diary["id"], "h")).dt.tz_localize("UTC"))
+    data = prepared(frame, "month(date) + C(weekday(date), ref='Sunday') + hour(date)", time_zone=NEW_YORK)
+    labels = [column.label for column in data.columns]
+    assert labels[1:3] == ["month(date): Mar vs Feb", "weekday(date): Mon vs Sun"]
+    assert labels[-1] == "hour(date): 23 vs 20"
+    assert_array_equal(data.design[1], diary["date"] > "2024-03-01")

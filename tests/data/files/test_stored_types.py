@@ -111,6 +111,7 @@ def test_durations_of_excel(tmp_path, display):
         [str(timedelta(hours=hours)) for hours in HOURS],
         pd.to_timedelta(HOURS, "h"),
         ["PT30M", "P1D", "P2DT1H15M"],
+        ["PT0.5H", "PT1440M", "PT177300S"],
     ],
 )
 def test_durations_in_text_and_parquet(tmp_path, written):

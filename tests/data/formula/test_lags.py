@@ -1,0 +1,158 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline
+
+import longseq
+from longseq.base.notes import InputError
+from longseq.data.model import Model
+from longseq.data.model_data import prepare
+
+
+@pytest.fixture
+def diary():
+    """Shuffled, and with days left out."""
+    rng, rows = np.random.default_rng(0), 240
+    frame = pd.DataFrame(
+        {"id": np.repeat(list("abcdef"), 40), "t": np.tile(np.arange(40), 6), "y": rng.poisson(3, rows)}
+    )
+    frame = frame.assign(x=rng.normal(size=rows), g=rng.choice(["u", "v"], rows))
+    return frame.assign(date=pd.Timestamp("2024-03-01") + pd.to_timedelta(frame["t"], "D")).sample(
+        frac=0.9, random_state=1
+    )
+
+
+def rows_earlier(frame, name, k):
+    return frame.sort_values("t").groupby("id")[name].shift(k).loc[frame.index]
+
+
+def days_earlier(frame, name, k):
+    wanted = pd.MultiIndex.from_arrays([frame["id"], frame["t"] - k])
+    return frame.set_index(["id", "t"])[name].reindex(wanted).set_axis(frame.index)
+
+
+def design(frame, terms, time="date", **keys):
+    return prepare(frame, Model(f"y ~ {terms}", "id", time, **keys))
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+@pytest.mark.parametrize(
+    ("terms", "by_hand"),
+    [
+        ("lag(x)", lambda d: rows_earlier(d, "x", 1)),
+        ("lag(x, 3)", lambda d: rows_earlier(d, "x", 3)),
+        ("lead(x, 2)", lambda d: rows_earlier(d, "x", -2)),
+        ("lag(x, 2, step=1)", lambda d: days_earlier(d, "x", 2)),
+        ("lag(x, -1, step='week')", lambda d: days_earlier(d, "x", -7)),
+        ("lag(x, 0:2, step=1)", lambda d: days_earlier(d, "x", 2) + 0 * days_earlier(d, "x", 1)),
+        ("lag_mean(x, 2, step=1)", lambda d: (d.x + days_earlier(d, "x", 1) + days_earlier(d, "x", 2)) / 3),
+        (
+            "lag_mean(x > 0, 1:2)",
+            lambda d: (np.sign(rows_earlier(d, "x", 1)) + np.sign(rows_earlier(d, "x", 2)) + 2) / 4,
+        ),
+        ("lag(g)", lambda d: rows_earlier(d, "g", 1).map({"u": 0, "v": 1})),
+        ("I(date - lag(date))", lambda d: d.t - rows_earlier(d, "t", 1)),
+        ("lag(x - lag(x))", lambda d: rows_earlier(d, "x", 1) - rows_earlier(d, "x", 2)),
+        ("log1p(lag(y))", lambda d: np.log1p(rows_earlier(d, "y", 1))),
+        ("ifelse(is.na(lag(x)), 0, lag(x))", lambda d: rows_earlier(d, "x", 1).fillna(0)),
+    ],
+)
+def test_lags_equal_columns_made_by_hand_and_predict_alike(diary, terms, by_hand, zone):
+    data, expected = design(diary, terms, time_zone=zone), by_hand(diary)
+    assert_allclose(data.design[-1], expected.dropna())
+    assert sum(data.dropped.values()) == expected.isna().sum()
+    assert_allclose(data.encode(diary)[0][:, -1], expected)
+
+
+def test_lags_are_taken_before_rows_are_dropped(diary):
+    diary["y"] = diary["y"].mask(diary["t"] % 5 == 4)
+    data, expected = design(diary, "lag(x)", where="g == 'u'"), rows_earlier(diary, "x", 1)
+    assert_allclose(data.design[1], expected[diary["y"].notna() & (diary["g"] == "u")].dropna())
+    assert list(data.dropped) == ["model.where false", "missing y", "missing lag(x)"]
+
+
+@pytest.mark.parametrize(
+    ("time", "step"),
+    [
+        (lambda t: t * 0.1, "0.1"),
+        (lambda t: np.float32(t / 10), "0.1"),
+        (lambda t: pd.date_range("2024-03-10", periods=40, freq="h", tz="America/New_York")[t], "'hour'"),
+        (lambda t: pd.date_range("2024-01-31", periods=40, freq="ME")[t], "'month'"),
+        (lambda t: 202401 + t // 12 * 100 + t % 12, "'month'"),
+    ],
+)
+def test_steps_of_other_lengths(diary, time, step):
+    data = design(diary.assign(when=time(diary["t"].to_numpy())), f"lag(x, 3, step={step})", time="when")
+    assert_allclose(data.design[1], days_earlier(diary, "x", 3).dropna())
+
+
+def natural(x, knots):
+    return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(x)
+
+
+@pytest.mark.parametrize(
+    ("options", "of_value", "of_lag"),
+    [
+        ("", lambda x, ends: x[:, None], np.vander(np.arange(4), 2)),
+        (", lag_df=1, df=2", lambda x, ends: natural(x, ends)[:, 1:], np.ones((4, 1))),
+        (", lag_df=4", lambda x, ends: x[:, None], np.eye(4)),
+        (
+            ", knots=[0, 1], lag_knots=[1]",
+            lambda x, ends: natural(x, [ends[0], 0, 1, ends[2]])[:, 1:],
+            natural(np.arange(4), [0, 1, 3]),
+        ),
+    ],
+)
+def test_a_cross_basis_spans_the_products_of_its_two_bases(diary, options, of_value, of_lag):
+    lagged = np.column_stack([days_earlier(diary, "x", k) for k in range(4)])
+    lagged, ends = lagged[~np.isnan(lagged).any(axis=1)], diary["x"].quantile([0, 0.5, 1]).tolist()
+    values = np.stack([of_value(own, ends) for own in lagged.T])
+    expected = np.column_stack(
+        (np.ones(len(lagged)), np.einsum("lnf,lh->nfh", values, of_lag).reshape(len(lagged), -1))
+    )
+    made = np.column_stack(design(diary, f"crossbasis(x, 3, step=1{options})").design)
+    assert made.shape == expected.shape
+    assert_allclose(made @ np.linalg.lstsq(made, expected)[0], expected, atol=1e-9)
+
+
+def test_tied_times_are_an_error_only_if_they_leave_a_doubt(diary):
+    twice = pd.concat([diary, diary.assign(g="w")])
+    assert_allclose(
+        design(twice, "lag(x, 1, step=1)").design[1], np.tile(days_earlier(diary, "x", 1).dropna(), 2)
+    )
+    for terms in ("lag(x)", "lag(g, 1, step=1)"):
+        with pytest.raises(InputError, match="tied times"):
+            design(twice, terms)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("lead(y)", "earlier rows only"),
+        ("lag_mean(y, 3)", "earlier rows only"),
+        ("lag(x, 0.5)", "whole number"),
+        ("lag(x, 1, step=0.3)", "about 1 days apart"),
+        ("lag(x, 1, step='fortnight')", "hour, day, week"),
+        ("lag(C(g, ref='v'))", "outside the lag"),
+        ("log(crossbasis(x, 2))", "term of its own"),
+        ("crossbasis(x, 2, lag_knots=[2])", "between 0 and 2"),
+        ("lag(log(x))", "undefined where 'x' is"),
+    ],
+)
+def test_mistakes(diary, terms, message):
+    with pytest.raises(InputError, match=message):
+        design(diary, terms)
+
+
+def test_a_lagged_outcome_is_noted(diary):
+    assert "lagged_outcome" in {note.code for note in design(diary, "lag(y)").notes}
+
+
+def test_a_prediction_says_what_history_it_needs(diary):
+    result = longseq.fit(diary, "y ~ lag(x, 2, step=1)", "id", "date", correlation="independence")
+    new = pd.DataFrame({"date": ["2025-01-01", "2025-01-03"], "x": [1.5, np.nan]})
+    assert_allclose(result.predict(new)["log_rate"], [np.nan, result.estimates["estimate"] @ [1, 1.5]])
+    for rows in (new[:1], new[["x"]]):
+        with pytest.raises(InputError, match=r"needs the 2 steps before.*'id' and 'date'"):
+            result.predict(rows)

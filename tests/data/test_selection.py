@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from longseq.base.notes import InputError
+from longseq.data.model import Model
+from longseq.data.model_data import prepare
+
+
+def test_where_selects_rows_before_they_are_checked(trips, table_of):
+    trips = trips.astype({"events": float, "miles": float, "month": float})
+    trips.loc[[0, 1, 2], ["events", "miles", "month"]] = [[-9, 1, 1], [2, 0, 1], [1, 1, np.nan]]
+    table = table_of(
+        trips, "riders", exposure="miles", where="events >= 0 & miles > 0 & month < 99 & riders != 'Teen'"
+    )
+    kept = trips[3:].query("riders != 'Teen'")
+    assert_array_equal(table.count, kept["events"])
+    assert table.dropped == {"model.where false": 59 - len(kept), "missing month": 1}
+    assert [note.code for note in table.notes] == ["rows_dropped"]
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ("speed", "true or false"),
+        ("speed > 999", "No rows are left"),
+        ("riders == 'teen'", "never"),
+        ("'speed' > 1", "no column"),
+        ("speed = 1", "=="),
+    ],
+)
+def test_mistakes_in_where(trips, table_of, where, message):
+    with pytest.raises(InputError, match=message):
+        table_of(trips, where=where)
+
+
+@pytest.mark.parametrize(
+    ("left", "by_hand"),
+    [
+        ("I(events > 0)", lambda d: d.events > 0),
+        ("events + month", lambda d: d.events + d.month),
+        ("pmin(events, 2)", lambda d: d.events.clip(upper=2)),
+        ("riders == 'Teen'", lambda d: d.riders == "Teen"),
+    ],
+)
+def test_an_expression_as_the_outcome(trips, left, by_hand):
+    trips.loc[0, ["events", "riders"]] = np.nan
+    table = prepare(trips, Model(f"{left} ~ speed", "driver"))
+    assert table.response == left
+    assert_array_equal(table.count, by_hand(trips[1:]))

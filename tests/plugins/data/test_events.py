@@ -1,0 +1,173 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from longseq.base.notes import InputError
+from longseq.data.model import Model
+from longseq.data.model_data import prepare
+from longseq.plugins.data.events import Events
+from longseq.plugins.data.file import File
+
+LOG = """id,at,arm,kind
+a,2024-03-01 08:00,x,fall
+a,2024-03-01 23:59,x,slip
+a,2024-03-04 00:00,x,fall
+b,2024-03-02 12:00,y,fall
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(formula="n ~ 1", log=LOG, source=Events, subject="id", zone=None, **options):
+        for key, text in {"path": log, **options}.items():
+            if key in ("path", "subjects", "times"):
+                options[key] = tmp_path / f"{key}.csv"
+                options[key].write_text(text)
+        model = Model(formula, subject, "at", time_zone=zone)
+        dataset = source(**options).load(model, np.random.default_rng(0))
+        return (
+            prepare(dataset.frame, model),
+            dataset.frame,
+            {note.code: note.message for note in dataset.notes},
+        )
+
+    return load
+
+
+def test_the_whole_span_is_filled_and_said_to_be(load):
+    data, _, notes = load("n ~ arm")
+    assert data.count.tolist() == [2, 0, 0, 1, 0, 1, 0, 0]
+    assert data.design[1].tolist() == [0] * 4 + [1] * 4
+    assert "whole span, from 2024-03-01 to 2024-03-04: 5 of 8 rows are zeros" in notes["zeros_filled"]
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Kolkata", "America/New_York"])
+@pytest.mark.parametrize(
+    ("period", "rule"),
+    [("hour", "h"), ("15 minutes", "15min"), (None, "D"), ("week", "W-SUN"), ("month", "MS")],
+)
+def test_periods_equal_pandas_resampling(load, zone, period, rule):
+    moments = pd.Timestamp("2024-02-20", tz=zone) + pd.to_timedelta(
+        np.random.default_rng(0).integers(0, 70_000, 300), "min"
+    )
+    data, _, notes = load(log=pd.DataFrame({"at": moments}).to_csv(), subject=None, zone=zone, period=period)
+    assert data.count.tolist() == pd.Series(1, moments).resample(rule).sum().tolist()
+    assert ("unequal_periods" in notes) == (period == "month")
+
+
+def test_entry_and_exit_and_a_subject_without_events(load):
+    subjects = "id,entry,left\na,2024-03-01,2024-03-03\nb,2024-03-02,2024-03-02\nc,2024-03-09,2024-03-11\n"
+    data, _, notes = load(subjects=subjects, exit="left")
+    assert (data.count.tolist(), data.subject_labels) == ([2, 0, 0, 1, 0, 0, 0], ("a", "b", "c"))
+    assert "from its 'entry' to its 'left'" in notes["zeros_filled"]
+    assert "1 of the log's 4 rows" in notes["events_outside"]
+    data, frame, notes = load(subjects=subjects, exit="left", period="week")
+    assert (data.count.tolist(), frame["period_length"].tolist()) == ([2, 1, 0, 0], [3, 1, 2, 1])
+    assert len(load(subjects=subjects, exit="left", period="hour")[0].count) == 7 * 24
+
+
+def test_times_decide_the_grid_and_bring_covariates(load):
+    times = "at,temp\n2024-03-01,5\n2024-03-02,6\n2024-03-07,7\n"
+    data, _, notes = load("n ~ temp", times=times)
+    assert (data.count.tolist(), data.design[1].tolist()) == ([2, 0, 0, 0, 1, 0], [5, 6, 7] * 2)
+    assert set(notes) == {"zeros_filled", "events_outside"}
+    data, _, _ = load("n ~ temp", times=times, period="12 hours")
+    assert (data.count.tolist()[:6], data.design[1].tolist()[:6]) == ([1, 1, 0, 0, 0, 0], [5, 5, 6, 6, 7, 7])
+    data, _, _ = load("n ~ temp", times="id,at,temp\nb,2024-03-02,1\na,2024-03-04,2\nc,2024-03-04,3\n")
+    assert (data.count.tolist(), data.design[1].tolist()) == ([1, 1, 0], [2, 1, 3])
+
+
+def test_counts_without_their_zeros_and_a_column_of_the_time(load):
+    log = "id,at,n,rain\na,1,2,0.5\na,1,1,0.5\nb,1,1,0.5\na,2,4,0.7\nb,3,NA,0.9\n"
+    data, _, _ = load("I(n > 1) ~ rain", log, count="n")
+    assert (data.count.tolist(), data.design[1].tolist()) == ([1, 1, 0, 0, 0], [0.5, 0.7, 0.9, 0.5, 0.7])
+    assert data.dropped == {"missing n": 1}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "n ~ kind"}, "varies within a subject's day"),
+        ({"formula": "n ~ kind", "period": "hour"}, "not known for a.*data.times"),
+        ({"formula": "n ~ arm", "subjects": "id\na\nb\nc\n"}, "not known for a"),
+        ({"formula": "kind ~ 1"}, "data.count=kind"),
+        ({"times": "at,temp\n2024-03-01 06:00,5\n2024-03-01 09:00,6\n", "formula": "n ~ temp"}, "repeats"),
+        ({"times": "at\n2023-03-01\n"}, "Write ids and times alike"),
+        ({"subjects": "id,entry,exit\na,2024-03-05,2024-03-01\n"}, "before the entry"),
+        ({"subjects": "id,entry,exit\na,2024-03-01,\nb,2024-03-01,2024-03-03\n"}, "still observed"),
+        (
+            {"log": "id,at\n" + "".join(f"a,2024-{month:02}-01\n" for month in range(1, 13))},
+            "data.period=month",
+        ),
+        ({"log": "id,at\na,0.5\n"}, "data.period"),
+        ({"log": "id,at\na,1\na,1e12\n"}, "limit"),
+    ],
+)
+def test_mistakes(load, options, message):
+    with pytest.raises(InputError, match=message):
+        load(**options)
+
+
+def test_a_file_of_times_beside_a_file_of_rows(load):
+    rows = "id,at,n\na,2024-03-01 08:00,1\na,2024-03-02 09:00,0\nb,2024-03-01 23:00,2\nb,2024-03-05 10:00,0\n"
+    data, _, notes = load("n ~ temp", rows, File, times="at,temp\n2024-03-01,5\n2024-03-02,6\n2024-03-03,7\n")
+    assert (data.design[1].tolist(), data.dropped) == ([5, 6, 5], {"missing temp": 1})
+    assert set(notes) == {"times_by_period", "times_unmatched", "times_unused"}
+    data, _, _ = load("n ~ temp", "id,at,n\na,1,1\nb,1,0\n", File, times="id,at,temp\nb,1.0,5\na,1,6\n")
+    assert data.design[1].tolist() == [6, 5]
+    for times, message in (
+        ("at,temp\n2024-03-01,5\n2024-03-01,6\n", "repeats"),
+        ("at,temp\n1,5\n", "dates in one file"),
+    ):
+        with pytest.raises(InputError, match=message):
+            load("n ~ temp", rows, File, times=times)
+
+
+def test_from_a_log_to_lags_in_strata_by_one_command(run, tmp_path):
+    rng, days = np.random.default_rng(0), pd.date_range("2023-12-01", periods=80)
+    weather = pd.DataFrame({"date": days, "temp": rng.normal(size=80)}).assign(
+        before=lambda d: d["temp"].shift()
+    )
+    grid = weather.merge(pd.DataFrame({"area": list("abcdef")}), how="cross")
+    grid["n"] = rng.poisson(np.exp(0.2 * grid["temp"]))
+    grid.loc[grid.index.repeat(grid["n"]), ["area", "date"]].sample(frac=1, random_state=0).to_csv(
+        tmp_path / "log.csv"
+    )
+    weather[["date", "temp"]].to_csv(tmp_path / "weather.csv")
+    keys = [
+        "data.path=log.csv",
+        "data.times=weather.csv",
+        "model.subject=area",
+        "model.time=date",
+        "output=out",
+    ]
+    keys += [
+        "model.strata=[year(date),month(date)]",
+        "model.formula=n ~ temp + lag(temp, 1, step=1) + weekday(date)",
+    ]
+    run(
+        "fit",
+        "data=events",
+        *keys,
+        "model.where=area != 'f'",
+        "correlation=independence",
+        "variance=robust",
+        "report=true",
+    )
+    kept = grid.dropna().query("area != 'f'")
+    dummies = [
+        pd.get_dummies(kept["date"].dt.day_of_week, drop_first=True),
+        pd.get_dummies(kept["area"] + kept["date"].dt.month_name()),
+    ]
+    glm = sm.GLM(kept["n"], np.column_stack((kept[["temp", "before"]], *dummies)), sm.families.Poisson())
+    expected = glm.fit(
+        tol=1e-12,
+        cov_type="cluster",
+        cov_kwds={"groups": pd.factorize(kept["area"])[0], "use_correction": False},
+    )
+    estimates = pd.read_csv("out/estimates.csv")
+    assert_allclose(estimates[["estimate", "se"]][1:].T, [expected.params[:8], expected.bse[:8]], rtol=1e-6)
+    run("fit", "--config", "out", "output=again")
+    pd.testing.assert_frame_equal(pd.read_csv("again/estimates.csv"), estimates)
