@@ -1,4 +1,4 @@
-"""Writes the tables of docs/coverage.md from the results of `experiment=coverage`, `placebo` and `alternatives`."""
+"""Writes the tables of docs/coverage.md from the studies' results."""
 
 import pandas as pd
 from pages import HERE, fill, table
@@ -59,6 +59,20 @@ def placebo_table() -> str:
     return table(["placebo", "outcome", *methods, "width / goup_cr2"], rows, left=2)
 
 
+def series_table() -> str:
+    summary = read("series", "scenario", "method", "term")
+    methods = list(summary.index.unique(1))
+    rows = [
+        [
+            name,
+            *(both(summary.loc[name, own, "x"]) for own in methods),
+            f"{summary.loc[name, 'default', 'x']['bias']:z.3f}",
+        ]
+        for name in summary.index.unique(0)
+    ]
+    return table(["scenario", *methods, "bias"], rows)
+
+
 def sections() -> dict[str, str]:
     summary = read("coverage", "scenario", "method", "term")
     mean = sum(summary.loc[name, "default", "x"]["coverage"] for name in PAPERS) / len(PAPERS)
@@ -76,6 +90,7 @@ def sections() -> dict[str, str]:
         "harder": scenario_table(summary, HARDER),
         "wrong": scenario_table(summary, WRONG_MODEL),
         "placebos": placebo_table(),
+        "series": series_table(),
         "lagged": broken_table(summary, LAGGED, "x", ["goup_cr2", "independence_cr2"]),
         "shocks": broken_table(summary, SHOCKS, "x", ["goup_cr2", "two_way"]),
         "subjects": broken_table(summary, SUBJECT_LEVEL, "z", ["goup_cr2"]),

@@ -52,7 +52,7 @@ def test_the_default_needs_no_subject(series, options):
 
 
 def test_blocks_serve_a_single_series(series):
-    result = fit(series, "y ~ wave", resampling=SeparatedBlocks(10), correlation="independence")
+    result = fit(series, "y ~ wave", resampling=SeparatedBlocks(10, 60, 5), correlation="independence")
     assert result.estimates["se"]["wave"] > 0
 
 

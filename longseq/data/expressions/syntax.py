@@ -122,7 +122,8 @@ class Expression:
             name = self.variables[int(match[1])]
             return name if any(call.name == name for call in self.lags) else as_written(name)
 
-        return _PLACEHOLDER.sub(name_of, re.sub(r"(?<![\w.])(as|is)_(?=\w+\()", r"\1.", ast.unparse(node)))
+        code = re.sub(r"(?<![\w.])(as|is)_(?=\w+\()", r"\1.", ast.unparse(node))
+        return _PLACEHOLDER.sub(name_of, re.sub(r"\bseq\((-?\d+), (-?\d+)\)", r"\1:\2", code))
 
 
 def as_written(column: str) -> str:

@@ -67,8 +67,8 @@ def test_lags_equal_columns_made_by_hand_and_predict_alike(diary, terms, by_hand
 
 def test_lags_are_taken_before_rows_are_dropped(diary):
     diary["y"] = diary["y"].mask(diary["t"] % 5 == 4)
-    data, expected = design(diary, "lag(x)", where="g == 'u'"), rows_earlier(diary, "x", 1)
-    assert_allclose(data.design[1], expected[diary["y"].notna() & (diary["g"] == "u")].dropna())
+    data, expected = design(diary, "lag(x)", where="g == 'v'"), rows_earlier(diary, "x", 1)
+    assert_allclose(data.design[1], expected[diary["y"].notna() & (diary["g"] == "v")].dropna())
     assert list(data.dropped) == ["model.where false", "missing y", "missing lag(x)"]
 
 
