@@ -130,8 +130,8 @@ def _correlation_notes(choice: Choice | None, panel: Panel, found: Disagreement 
         else:
             causes = (
                 f"If effects are lagged, {linked} is biased. If the cause is slow confounding, or events that change "
-                "later covariates, it may be nearer the immediate effect. Lags or a spline in time, added to the "
-                "formula, can settle which."
+                "later covariates, it may be nearer the immediate effect. Lags, as in lag(x, 1), or "
+                "model.strata can settle which."
             )
             remedy = "Until then, use correlation=overdispersed."
         if choice is not None and switched:
