@@ -73,6 +73,21 @@ def series_table() -> str:
     return table(["scenario", *methods, "bias"], rows)
 
 
+def family_table() -> str:
+    summary, rows = read("families", "scenario", "method", "term"), []
+    for name in summary.index.unique(0):
+        default, plain = (summary.loc[name, own, "x"] for own in ("default", "independence_cr2"))
+        ratio, alpha = (
+            default["median_width"] / plain["median_width"],
+            summary.loc[name, "default", "z"]["coverage"],
+        )
+        rows.append(
+            [name, both(default), both(plain), f"{ratio:.3f}", f"{default['bias']:z.3f}", f"{alpha:.3f}"]
+        )
+    header = ["scenario", "default", "independence_cr2", "ratio of widths", "bias", "coverage of α"]  # noqa: RUF001
+    return table(header, rows)
+
+
 def sections() -> dict[str, str]:
     summary = read("coverage", "scenario", "method", "term")
     mean = sum(summary.loc[name, "default", "x"]["coverage"] for name in PAPERS) / len(PAPERS)
@@ -90,6 +105,7 @@ def sections() -> dict[str, str]:
         "harder": scenario_table(summary, HARDER),
         "wrong": scenario_table(summary, WRONG_MODEL),
         "placebos": placebo_table(),
+        "families": family_table(),
         "series": series_table(),
         "lagged": broken_table(summary, LAGGED, "x", ["goup_cr2", "independence_cr2"]),
         "shocks": broken_table(summary, SHOCKS, "x", ["goup_cr2", "two_way"]),

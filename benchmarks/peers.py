@@ -24,6 +24,12 @@ def fepois(frame: pd.DataFrame) -> tuple[float, float]:
     return fit.coef()["x"], fit.se()["x"]
 
 
+def felogit(frame: pd.DataFrame) -> tuple[float, float]:
+    plain = pyfixest.ssc(k_adj=False, G_adj=False)
+    fit = pyfixest.feglm("y ~ x | subject", frame, family="logit", vcov={"CRV1": "subject"}, ssc=plain)
+    return fit.coef()["x"], fit.se()["x"]
+
+
 def statsmodels_gee(
     frame: pd.DataFrame, clusters: str = "subject", cov_type: str = "robust"
 ) -> tuple[float, float]:

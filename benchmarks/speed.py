@@ -28,8 +28,9 @@ from commands import command_rows, study_rows
 from pages import HERE, fill, table
 
 import longseq
-from longseq.contracts import Sequences, Subsample
+from longseq.contracts import Model, Sequences, Subsample
 from longseq.plugins.data.goup import GoupSimulation
+from longseq.plugins.family.binomial import Binomial
 from longseq.plugins.resampling.blocks import SeparatedBlocks
 
 R_LIMIT = 60
@@ -107,6 +108,18 @@ def peer_rows(frame: pd.DataFrame) -> Iterator[list[str]]:
         difference(slope(stepped)[0] - slope(robust)[0], step, 1e-6),
     )
     yield blocks_row(frame)
+    yield binary_row()
+
+
+def binary_row() -> list[str]:
+    source = GoupSimulation(mean_count=0.4, beta=0.5)
+    frame = source.load(Model("y ~ x", family=Binomial()), np.random.default_rng(1)).frame
+    ours, (theirs, value) = (
+        timed(partial(fit, frame, family="binomial"), 21)[0],
+        timed(partial(peers.felogit, frame), 15),
+    )
+    agreement = difference(slope(fit(frame, family="binomial", **INDEPENDENCE)), value, 1e-3)
+    return row("the default, binary outcome", ours, "pyfixest logit (independence)", theirs, agreement)
 
 
 def blocks_row(frame: pd.DataFrame) -> list[str]:

@@ -2,6 +2,7 @@ defaults:
   - _self_
   - model: default
   - data: driving
+  - family: poisson
   - correlation: auto
   - variance: auto
   - resampling: none

@@ -8,7 +8,7 @@ from longseq.base.notes import InputError, LongseqWarning, raised
 from longseq.base.parallel import Workers, keep_freed_memory, thread_map
 from longseq.base.seeds import Seed
 from longseq.base.validation import require_whole
-from longseq.contracts import Dataset, Resampling, VarianceEstimator, WorkingCorrelation
+from longseq.contracts import Dataset, Family, Resampling, VarianceEstimator, WorkingCorrelation
 from longseq.core.method import Method
 from longseq.core.subject_effects import SubjectEffects
 from longseq.data.columns.tables import as_frame
@@ -26,6 +26,7 @@ def fit(
     time: str | None = None,
     exposure: str | None = None,
     *,
+    family: str | Family = "poisson",
     correlation: str | WorkingCorrelation = "auto",
     variance: str | VarianceEstimator = "auto",
     resampling: str | Resampling = "none",
@@ -36,12 +37,14 @@ def fit(
     time_format: str | None = None,
     time_zone: str | None = None,
     workers: int = 1,
+    weights: str | None = None,
+    trials: str | None = None,
     where: str | None = None,
     strata: str | Sequence[str] | None = None,
     decimal: str | None = None,
     missing: Sequence[str | float] | str | float = (),
 ) -> Result:
-    """Fit a Poisson GEE to a pandas, polars or Arrow table. Writes no file, and leaves `frame` as it is.
+    """Fit a GEE to a pandas, polars or Arrow table. Writes no file, and leaves `frame` as it is.
 
     A component is an option's name or a plugin instance. `workers` threads share the work, and the result
     does not depend on their number. Each of the result's warnings is also raised as a `LongseqWarning`.
@@ -56,7 +59,17 @@ def fit(
         _component("subject_effects", subject_effects),
     )
     model = Model(
-        formula, cast(Any, subject), time, exposure, time_format, time_zone, where, cast(Any, strata)
+        formula,
+        cast(Any, subject),
+        time,
+        exposure,
+        time_format,
+        time_zone,
+        where,
+        cast(Any, strata),
+        weights,
+        trials,
+        _component("family", family),
     )
     data = prepare(
         frame, model, Spelling.of(decimal, missing)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from longseq.base.notes import InputError, LongseqError
 from longseq.base.seeds import Seed
-from longseq.contracts import DataSource, Model, Resampling, VarianceEstimator, WorkingCorrelation
+from longseq.contracts import DataSource, Family, Model, Resampling, VarianceEstimator, WorkingCorrelation
 from longseq.core.analysis import Analysis, analyse
 from longseq.core.method import Method
 from longseq.core.panel.panel import Panel, build_panel
@@ -29,13 +29,16 @@ def check_plugin(plugin: object, model: Model = MODEL) -> None:
     contracts = {"correlation": WorkingCorrelation, "variance": VarianceEstimator, "resampling": Resampling}
     groups = [group for group, contract in contracts.items() if contract in type(plugin).__mro__]
     _require(
-        bool(groups) or isinstance(plugin, DataSource), "It must be an instance of one of the four contracts."
+        bool(groups) or isinstance(plugin, DataSource | Family),
+        "It must be an instance of one of the five contracts.",
     )
     try:
         copy = cloudpickle.loads(cloudpickle.dumps(plugin))
     except Exception as error:
         raise AssertionError(f"It must pickle, to reach Dask's workers: {error!r}") from error
-    if isinstance(plugin, DataSource) and not groups:
+    if isinstance(plugin, Family):
+        _check_family(copy)
+    elif isinstance(plugin, DataSource) and not groups:
         _check_source(plugin, copy, model)
     else:
         _check_method(groups[0], plugin, copy)
@@ -52,6 +55,19 @@ def _check_source(source: DataSource, copy: DataSource, model: Model) -> None:
     _require(
         all(np.isfinite(value) for value in first.truth.values()), "Its true values must be finite numbers."
     )
+
+
+def _check_family(family: Family) -> None:
+    low = family.lower if np.isfinite(family.lower) else min(family.upper, 0) - 1
+    means = low + np.linspace(0.1, 0.9, 5) * min(family.upper - low, 1)
+    _require(
+        np.allclose(family.mean(family.linear(means)), means), "Its link must be invertible over its range."
+    )
+    slope, variance = family.slope_and_variance(means)
+    by_difference = (family.linear(means + 1e-6) - family.linear(means - 1e-6)) / 2e-6
+    _require(np.allclose(slope, by_difference, rtol=1e-5), "Its link's derivative must be the link's.")
+    _require((variance > 0).all(), "Its variance must be positive between `lower` and `upper`.")
+    _require(isinstance(family.describe(), str), "describe must return text.")
 
 
 def _check_method(group: str, plugin: Any, copy: Any) -> None:

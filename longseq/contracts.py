@@ -11,12 +11,14 @@ from longseq.core.kernels.compiled import kernel
 from longseq.core.method import Adaptive, Plan, Resampling, VarianceEstimator, WorkingCorrelation
 from longseq.core.panel.sample import Sequences, Subsample
 from longseq.core.preliminary import Preliminary
+from longseq.data.family import Family
 from longseq.data.model import Dataset, DataSource, Model
 
 __all__ = [
     "Adaptive",
     "DataSource",
     "Dataset",
+    "Family",
     "Fit",
     "FitError",
     "InputError",

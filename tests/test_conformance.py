@@ -51,7 +51,7 @@ class Unseeded(DataSource):
 @pytest.mark.parametrize(
     ("plugin", "rule"),
     [
-        (object(), "one of the four contracts"),
+        (object(), "one of the five contracts"),
         (variance_from(lambda scores: np.eye(1)), "shape"),
         (variance_from(lambda scores: -model_based(scores)), "positive"),
         (variance_from(lambda scores: np.triu(model_based(scores))), "symmetric"),

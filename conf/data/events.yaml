@@ -2,6 +2,7 @@
 _target_: longseq.plugins.data.events.Events
 path: null  # the file, with one row per event
 count: null  # its column of counts, if a row can stand for several events
+where: null  # a condition on the log's columns, which selects the events to count
 period: null  # hour, day, week, month, "15 minutes" or a number; a day if null
 times: null  # a file with one row per time observed, or per subject and time, and any covariates
 subjects: null  # a file with one row per subject, and any covariates

@@ -4,7 +4,7 @@ data:
   _target_: longseq.plugins.data.goup.GoupSimulation
   subjects: 40
   length: 1500  # rows of a subject, at uniform times between 0 and 1
-  mean_count: 0.1
+  mean_count: 0.1  # the outcome's mean, of whatever family
   alpha: 0  # effect of z, a binary subject-level covariate
   beta: 0  # effect of x
   sigma_b2: 1

@@ -7,3 +7,5 @@ time_format: null  # such as %d/%m/%Y; needed only if day and month could be swa
 time_zone: null  # such as America/New_York, for clock times written without an offset
 where: null  # a condition that selects rows, such as age >= 18
 strata: null  # columns or terms that split each subject's intercept, such as [year(date),month(date)]
+weights: null  # a column of precision, sampling or inverse-probability weights
+trials: null  # for family=binomial, the column that the successes are out of; 1 if null

@@ -135,7 +135,7 @@ class _SharedWork:
         )
 
     def _slopes_variance(self, method: Method) -> Variance:
-        """What stage two inherits: the chosen variance on the full data, or the checks' where that is no variance matrix."""
+        """What stage two inherits: the chosen variance on the full data, or else the checks' own."""
         variance = attempt(partial(self._variance, method)) if method.subject_effects.fixed else None
         if (
             isinstance(variance, Variance) and variance.clusters == 1
@@ -175,10 +175,8 @@ class _SharedWork:
                 fit = self._preliminary.fit_under(fit, covariance)
                 passes += fit.iterations
                 change = np.abs(fit.coefficients - previous.coefficients) @ fit.sample.spread
-                if (
-                    not covariance.re_estimate
-                    or change + np.abs(fit.intercepts - previous.intercepts).max() < 1e-7
-                ):
+                change += np.abs(fit.intercepts - previous.intercepts).max()
+                if not covariance.re_estimate or change < 1e-7 * self._panel.distribution.unit:
                     return replace(fit, iterations=passes) if covariance.re_estimate else fit
             raise FitError("The correlation's parameters did not settle. Try correlation=independence.")
 

@@ -27,6 +27,8 @@ class Plan:
     has_time: bool
     tied_times: bool
     lengths: Integers  # rows of each subject
+    counts: bool = True  # the family is Poisson's
+    weighted: bool = False
 
 
 class _Component(Protocol):
@@ -90,6 +92,8 @@ class Method:
             has_time=panel.has_time,
             tied_times=bool(np.any(ties)),
             lengths=panel.lengths,
+            counts=panel.family.is_counts,
+            weighted=panel.distribution.weight is not None,
         )
 
     def check(self, panel: Panel) -> None:
@@ -99,6 +103,16 @@ class Method:
             raise InputError(
                 "model.strata splits each subject's intercept, and subject_effects=none has none. Use "
                 "subject_effects=ls, or put those terms in the formula."
+            )
+        # Only a correlation depends on the family. One that does not say otherwise was written for counts.
+        if (
+            self.correlation
+            and not panel.distribution.is_plain
+            and not getattr(self.correlation, "any_family", False)
+        ):
+            raise InputError(
+                f"The working correlation {type(self.correlation).__name__} is for family=poisson without weights. "
+                "Use correlation=auto."
             )
         reasons = [
             reason

@@ -10,13 +10,16 @@ from longseq.base.notes import InputError
 from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import WorkingCovariance
 from longseq.core.fitting.fit import Fit
-from longseq.core.fitting.identifiability import check_sample
+from longseq.core.fitting.general import SeparationError
+from longseq.core.fitting.identifiability import check_sample, separated
 from longseq.core.fitting.independence import fit_independence
 from longseq.core.fitting.memo import Memo
 from longseq.core.fitting.scoring import fit_correlated
-from longseq.core.goup.covariance import GoupCovariance, HeldParameters, OverdispersedDiagonal
+from longseq.core.goup.covariance import HeldParameters, OverdispersedDiagonal
 from longseq.core.goup.estimator import estimate_goup
-from longseq.core.inference.stage_two import HALF_EVENT, stage_two
+from longseq.core.goup.pearson import estimate_serial
+from longseq.core.inference.levels import HALF_EVENT
+from longseq.core.inference.stage_two import stage_two
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import pooled_sample, within_sample
 from longseq.core.subject_effects import LeastSquares, Reweighted
@@ -34,14 +37,21 @@ class Preliminary:
 
     def independence(self, fixed_effects: bool) -> Fit:
         def compute() -> Fit:
-            if fixed_effects and np.count_nonzero(self.panel.events) < min(2, len(self.panel.events)):
+            if fixed_effects and self.panel.informative < min(2, len(self.panel.lengths)):
+                has = "any events" if not self.panel.family.is_bounded else "both outcomes"
                 raise InputError(
-                    "Only one subject has any events, and intervals need at least two subjects with events. "
-                    "Choose a more frequent outcome, or analyse that subject alone with model.where."
+                    f"{'Only one' if self.panel.informative else 'No'} subject has {has}, and intervals need at least "
+                    "two. Choose another outcome, try subject_effects=none, or analyse one subject with model.where."
                 )
             sample = (within_sample if fixed_effects else pooled_sample)(self.panel)
             check_sample(self.panel, sample, self.threads)
-            return fit_independence(sample, threads=self.threads)
+            try:
+                return fit_independence(sample, threads=self.threads)
+            except SeparationError as error:
+                columns = (
+                    self.panel.observation_columns if fixed_effects else np.arange(len(self.panel.names))
+                )
+                raise separated(error.direction, self.panel.named(columns)) from None
 
         return self._memo.get(("independence", fixed_effects), compute)
 
@@ -58,10 +68,12 @@ class Preliminary:
         lost_df = min(max(len(panel.subject_columns), 1), len(levels) - 1)
         return fit_independence(sample, threads=self.threads), float(levels.var(ddof=lost_df))
 
-    def goup(self, fit: Fit, held: HeldParameters = NONE_HELD) -> GoupCovariance:
-        """By the weighted estimator, from an independence fit."""
+    def goup(self, fit: Fit, held: HeldParameters = NONE_HELD) -> WorkingCovariance:
+        """From an independence fit: for counts by the weighted estimator, and otherwise from Pearson residuals."""
 
-        def compute() -> GoupCovariance:
+        def compute() -> WorkingCovariance:
+            if not self.panel.family.is_counts:
+                return estimate_serial(fit.sequenced, held, self.threads)
             if fit.sample.fixed_effects:
                 return estimate_goup(fit.sequenced, held, self.threads)
             # Within subjects all the same: about marginal means, the few busiest subjects would decide everything.

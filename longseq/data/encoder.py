@@ -22,7 +22,8 @@ from longseq.data.formula.design import Design
 from longseq.data.formula.history import History, Rows
 from longseq.data.formula.parsing import Formula
 from longseq.data.model import Model, Role
-from longseq.data.rows import check_exposure, check_finite
+from longseq.data.outcome import check_exposure
+from longseq.data.rows import check_finite
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from longseq.base.notes import Note
+from longseq.data.family import Family, Poisson
 
 
 @dataclass(frozen=True)
 class Model:
-    """The `model` section of a configuration."""
+    """The `model` section of a configuration, and its family."""
 
     formula: str
     subject: str | tuple[str, ...] | None = (
@@ -25,6 +26,14 @@ class Model:
     time_zone: str | None = None
     where: str | None = None
     strata: tuple[str, ...] = ()
+    weights: str | None = None
+    trials: str | None = None
+    family: Family = field(default_factory=Poisson)
+
+    @property
+    def amounts(self) -> tuple[str, ...]:
+        """The columns that say how much each row stands for."""
+        return tuple(dict.fromkeys(filter(None, (self.exposure, self.trials, self.weights))))
 
     @property
     def ids(self) -> tuple[str, ...]:
@@ -51,6 +60,12 @@ class Dataset:
     truth: Mapping[str, float] = field(default_factory=dict)  # by term, and by covariance parameter
     notes: tuple[Note, ...] = ()
     fingerprint: str | None = None  # identifies the data; a hash of the frame if None
+    marginal_truth: Mapping[str, float] = field(
+        default_factory=dict
+    )  # where it differs without subject effects
+
+    def truth_for(self, fixed_effects: bool) -> Mapping[str, float]:
+        return self.truth if fixed_effects else {**self.truth, **self.marginal_truth}
 
 
 @runtime_checkable

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Floats, Integers
-from longseq.base.notes import Note
+from longseq.base.notes import InputError, Note
 from longseq.data.columns.categories import codes_of, combined, from_codes, levels_of, without_unused
 from longseq.data.columns.coded_dates import as_times
 from longseq.data.columns.dates import to_days
@@ -46,8 +46,10 @@ class ModelData:
     model: Model
     response: str
     frame: pd.DataFrame
-    count: Floats
+    count: Floats  # the outcome, of whatever family
     exposure: Floats | None
+    trials: Floats | None
+    weight: Floats | None
     time: Floats | None
     time_is_date: bool
     subject: Integers
@@ -73,8 +75,8 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
     if formula.outcome.is_column and formula.response in read and model.where is None:
         check_no_total(read[formula.response], ids)
 
-    chosen = select_rows(specification, read, codes, Rows(codes_of(ids).astype(np.int64), times))
-    drop, dropped, history = chosen.drop, chosen.dropped, chosen.history
+    chosen = select_rows(model, specification, read, codes, Rows(codes_of(ids).astype(np.int64), times))
+    model, drop, dropped, history = chosen.model, chosen.drop, chosen.dropped, chosen.history
     kept = {name: column[~drop] for name, column in chosen.columns.items()} if dropped else chosen.columns
     for column in kept.values():
         check_finite(column)
@@ -84,7 +86,10 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
         _floats(kept[formula.response]),
         None if times is None else _floats(times[~drop] if dropped else times),
     )
-    exposure = None if model.exposure is None else _floats(kept[model.exposure])
+    exposure, trials, weight = (
+        None if name is None else _floats(kept[name])
+        for name in (model.exposure, model.trials, model.weights)
+    )
 
     variables = {
         name: history.scope.variables[name]
@@ -96,12 +101,12 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
     scope, timeline = Scope(model, variables), Timeline(subject, time, is_whole=not dropped)
     design, arrays = fit_design(formula, kept, scope, timeline)
     stratum = strata_of(specification.strata, kept, scope, timeline)
-    others = [own for own in (exposure, stratum, *arrays) if own is not None]
+    others = [own for own in (exposure, trials, weight, stratum, *arrays) if own is not None]
     notes += [
         *chosen.notes,
         *notes_on_rows(read, drop, chosen.excluded, dropped, model.ids),
         *scope.notes,
-        *zeros_left_out(count, formula.response),
+        *(zeros_left_out(count, formula.response) if model.family.is_counts else ()),
         *stray_subjects(subject, labels),
         *repeated_rows(count, subject, time, others),
         *([] if model.ids else [ONE_SERIES]),
@@ -115,6 +120,8 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
         frame=pd.DataFrame({name: _tidy(kept[name]) for name in read}, copy=False).reset_index(drop=True),
         count=count,
         exposure=exposure,
+        trials=trials,
+        weight=weight,
         time=time,
         time_is_date=times is not None and times.dtype.kind == "M",
         subject=subject,
@@ -127,6 +134,20 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
         notes=tuple(dict.fromkeys(notes)),
         encode=Encoder(model, formula, design, History(history.scope, own_lags), spelling),
     )
+
+
+def condition_in(frame: pd.DataFrame, model: Model) -> Floats:
+    """The model's outcome in every row of a typed frame, as 0, 1 or NaN."""
+    specification, rows = specify(model, frame.columns), Rows(np.zeros(len(frame), np.int64), None)
+    chosen = select_rows(
+        model, specification, select(frame, specification.roles), frame.attrs.get(LABELS, {}), rows
+    )
+    values = _floats(chosen.columns[specification.formula.response])
+    if (values > 1).any():
+        raise InputError(
+            f"{specification.formula.response} must be true or false in each row. Write a comparison."
+        )
+    return values
 
 
 def _one_series(index: pd.Index) -> pd.Series:

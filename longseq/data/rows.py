@@ -10,42 +10,8 @@ from longseq.base.arrays import Flags
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, place, quote, quote_all, quote_rows
 from longseq.data.columns.categories import codes_of, levels_of, levels_used, quote_lookalikes, without_unused
-from longseq.data.model import Model
 
 Columns = Mapping[str, pd.Series]
-
-ROUNDING = 1e-5  # as a share: what a rate stored with six digits is off by
-
-
-def whole_counts(count: pd.Series) -> tuple[pd.Series, list[Note]]:
-    """A rate times its exposure is seldom exactly whole."""
-    values = count.to_numpy()
-    whole = np.rint(values)
-    if not ((whole < values) | (whole > values) | (values < 0)).any():
-        return count, []
-    with np.errstate(invalid="ignore"):
-        wrong = (whole < 0) | (np.abs(values - whole) > np.clip(ROUNDING * whole, 1e-9, 0.01))
-    if wrong.any():
-        remedy = (
-            "Correct them or, if they are codes for missing values, list them in data.missing."
-            if (whole < 0).any()
-            else "For a rate, put the count left of ~ and name its denominator in model.exposure."
-        )
-        raise InputError(
-            f"The counts in {quote(count.name)} must be whole numbers, not negative or fractional, but "
-            f"there is {quote_rows(count, wrong)}. {remedy}"
-        )
-    message = f"The counts in {quote(count.name)} are whole but for rounding error, and were rounded."
-    return pd.Series(whole + 0, index=count.index, name=count.name), [Note("counts_rounded", message)]
-
-
-def check_exposure(exposure: pd.Series) -> None:
-    if (negative := exposure.to_numpy() < 0).any():
-        raise InputError(
-            f"The exposure {quote(exposure.name)} must be positive, but has "
-            f"{quote_rows(exposure, negative)}. Give the exposure itself, not its logarithm, and list any "
-            "codes for missing values in data.missing."
-        )
 
 
 def check_finite(column: pd.Series) -> None:
@@ -70,21 +36,11 @@ def check_no_total(count: pd.Series, subject: pd.Series) -> None:
         )
 
 
-def rows_to_drop(
-    columns: Columns, count: pd.Series, model: Model, excluded: Mapping[str, Flags]
-) -> tuple[Flags, dict[str, int]]:
+def rows_to_drop(columns: Columns, excluded: Mapping[str, Flags]) -> tuple[Flags, dict[str, int]]:
     """The rows that cannot be used, and their number by reason. A row counts under its first reason."""
     reasons = dict(excluded)
-    if model.exposure is not None:
-        unexposed = columns[model.exposure].to_numpy() == 0
-        if (impossible := unexposed & (count.to_numpy() > 0)).any():
-            raise InputError(
-                f"The exposure {quote(model.exposure)} is 0 in rows with events: {quote(count.name)} is "
-                f"{quote_rows(count, impossible)}. Give those rows a positive exposure, or remove them."
-            )
-        reasons["zero exposure"] = unexposed
     reasons |= {f"missing {name}": np.asarray(column.array.isna()) for name, column in columns.items()}
-    drop = np.zeros(len(count), dtype=bool)
+    drop = np.zeros(len(next(iter(reasons.values()))), dtype=bool)
     dropped = {}
     for reason, flags in reasons.items():
         if flags.any() and (rows := int(np.count_nonzero(flags & ~drop))):

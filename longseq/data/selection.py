@@ -17,13 +17,16 @@ from longseq.data.expressions.scope import Scope, UnfitError, kind_of, unwrapped
 from longseq.data.expressions.syntax import Expression
 from longseq.data.formula.history import History, Rows, complete
 from longseq.data.formula.roles import Specification
-from longseq.data.rows import check_exposure, rows_to_drop, whole_counts
+from longseq.data.model import Model
+from longseq.data.outcome import checked_outcome, empty_rows, with_denominators
+from longseq.data.rows import rows_to_drop
 
 EXCLUDED = "model.where false"
 
 
 @dataclass(frozen=True)
 class Selection:
+    model: Model  # with the exposure and trials that its family can use
     columns: Mapping[str, pd.Series]  # in all the rows, with the lagged ones and the outcome
     drop: Flags
     excluded: Flags  # by `where`
@@ -33,9 +36,13 @@ class Selection:
 
 
 def select_rows(
-    specification: Specification, read: Mapping[str, pd.Series], codes: Mapping[str, Any], rows: Rows
+    model: Model,
+    specification: Specification,
+    read: Mapping[str, pd.Series],
+    codes: Mapping[str, Any],
+    rows: Rows,
 ) -> Selection:
-    model, outcome, data = specification.model, specification.formula.outcome, dict(read)
+    outcome, data = specification.formula.outcome, dict(read)
     early = [
         *specification.lags,
         *filter(None, [specification.where]),
@@ -60,15 +67,18 @@ def select_rows(
             name=outcome.name,
         )
     # What `where` leaves out may be anything, such as the very codes that it is there to exclude.
-    for name in (outcome.name, model.exposure) if not wanted.all() else ():
-        if name is not None:
-            data[name] = data[name].where(wanted | data[name].isna(), 1.0)
-    data[outcome.name], on_rounding = whole_counts(data[outcome.name])
-    if model.exposure is not None:
-        check_exposure(data[model.exposure])
+    for name in (outcome.name, *model.amounts) if not wanted.all() else ():
+        data[name] = data[name].where(wanted | data[name].isna(), 1.0)
+    model, on_model = with_denominators(model, data[outcome.name], data)
+    empty = empty_rows(model, data[outcome.name], data)
+    trials = None if model.trials is None else data[model.trials]
+    data[outcome.name], on_rounding = checked_outcome(data[outcome.name], model, trials)
     needed = {name: column for name, column in data.items() if name in specification.needed}
-    drop, dropped = rows_to_drop(needed, data[outcome.name], model, {EXCLUDED: excluded})
-    return Selection(data, drop, excluded, dropped, history, (*notes, *on_rounding, *history.scope.notes))
+    drop, dropped = rows_to_drop(needed, {EXCLUDED: excluded, **empty})
+    notes += on_model
+    return Selection(
+        model, data, drop, excluded, dropped, history, (*notes, *on_rounding, *history.scope.notes)
+    )
 
 
 def _computed(
@@ -127,6 +137,6 @@ def _on_lagged_outcome(specification: Specification, history: History) -> Iterat
         short = " In short strata its own coefficient is biased downwards." * bool(specification.strata)
         yield Note(
             "lagged_outcome",
-            f"The formula holds earlier values of {quote(outcome.name)}, so the model is conditional: each ratio "
-            f"compares rows with the same recent counts, and leaves out any effect that acts through them.{short}",
+            f"The formula holds earlier values of {quote(outcome.name)}, so the model is conditional: each effect "
+            f"compares rows with the same recent outcomes, and leaves out any effect that acts through them.{short}",
         )

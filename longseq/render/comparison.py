@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from longseq.base.quoting import printable
-from longseq.render.formatting import ratio
+from longseq.render.formatting import plural, ratio, shown_columns
 from longseq.render.grid import Grid, display_width, text_table
 from longseq.tracking.output import NamedFit, SavedFit, read_fit, setting_text
 
@@ -51,7 +51,13 @@ class Comparison:
     @property
     def title(self) -> str:
         level = "" if self.confidence is None else f"{100 * self.confidence:g}% "
-        return f"Rate ratios with {level}confidence intervals"
+        effect = plural(self.effect)
+        return f"{effect}{',' * (',' in effect)} with {level}confidence intervals"
+
+    @property
+    def effect(self) -> str:
+        effects = {fit.saved.effect for fit in self.fits}
+        return effects.pop() if len(effects) == 1 else "estimate"
 
     def differing_settings(self) -> dict[str, list[str]]:
         """For each setting that differs, its value in each fit: blank where the fit has no such setting."""
@@ -100,6 +106,9 @@ class Comparison:
         if len(by_data) > 1:
             groups = "; ".join(f"{numbers} used {digest[:8]}" for digest, numbers in by_data.items())
             cautions.append(f"These runs used different data (rows or columns). By hash: {groups}.")
+        if len(effects := self._numbers_by([[fit.saved.effect] for fit in self.fits])) > 1:
+            kinds = "; ".join(f"{effect} in {numbers}" for effect, numbers in effects.items())
+            cautions.append(f"These runs estimate different things: {kinds}.")
         if self.confidence is None and self.fits:
             cautions.append("The intervals have different confidence levels.")
         synthetic = self._numbers_by(
@@ -153,7 +162,7 @@ def _is_job_name(name: str, settings: Iterable[str]) -> bool:
 def _interval(estimates: "pd.DataFrame", term: str) -> str:
     if term not in estimates.index:
         return ""
-    numbers = [float(estimates[f"rate_ratio{end}"][term]) for end in ("", "_lower", "_upper")]
+    numbers = [float(estimates[name][term]) for name in shown_columns(estimates.columns)]
     value, lower, upper = ("n/a" if math.isnan(own) else ratio(own, *numbers[1:]) for own in numbers)
     return f"{value} ({lower}, {upper})"
 
@@ -201,4 +210,4 @@ def _stacked(estimates: Grid, comparison: Comparison) -> Grid:
     for label, *cells in estimates.rows:
         present = [(name, cell) for name, cell in zip(names, cells, strict=True) if cell]
         rows += [[label if line == 0 else "", *pair] for line, pair in enumerate(present)]
-    return Grid(["term", "run", "rate ratio (interval)"], rows, left=3)
+    return Grid(["term", "run", f"{comparison.effect.partition(',')[0]} (interval)"], rows, left=3)

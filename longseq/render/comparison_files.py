@@ -56,7 +56,7 @@ def _draw(comparison: Comparison, folder: Path) -> None:
     series, labels = {}, comparison.labels
     for number, (name, fit) in enumerate(zip(comparison.short_names(), comparison.fits, strict=True), 1):
         series[f"({number}) {name}"] = fit.saved.estimates.filter(list(labels), axis="index")
-    figure = forest_plot(series, labels, comparison.confidence)
+    figure = forest_plot(series, labels, comparison.confidence, comparison.effect)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The SVG leaves fonts to its viewer.
         figure.savefig(folder / "forest.png", dpi=200)

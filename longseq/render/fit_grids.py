@@ -6,8 +6,18 @@ from typing import Any
 
 import pandas as pd
 
-from longseq.render.formatting import MISSING, figure, fixed, interval, p_value, ratio, ratio_digits
+from longseq.render.formatting import (
+    MISSING,
+    figure,
+    fixed,
+    interval,
+    p_value,
+    ratio,
+    ratio_digits,
+    shown_columns,
+)
 from longseq.render.grid import Grid
+from longseq.results.frames import with_limits
 from longseq.results.result import Result
 
 MARK = "*"
@@ -18,9 +28,9 @@ def interval_title(confidence: float) -> str:
     return f"{100 * confidence:g}% interval"
 
 
-def ratio_cells(row: "pd.Series[Any]", name: str = "rate_ratio") -> list[str]:
-    lower, upper = row[f"{name}_lower"], row[f"{name}_upper"]
-    return [ratio(row[name], lower, upper), interval(lower, upper)]
+def ratio_cells(row: "pd.Series[Any]", name: str | None = None) -> list[str]:
+    value, lower, upper = row[shown_columns(row.index) if name is None else with_limits(name)]
+    return [ratio(value, lower, upper), interval(lower, upper)]
 
 
 def other_fits(result: Result) -> dict[str, pd.DataFrame]:
@@ -31,19 +41,20 @@ def other_fits(result: Result) -> dict[str, pd.DataFrame]:
 
 
 def headline_grid(result: Result) -> Grid:
-    header = ["term", "level", "rate ratio", interval_title(result.confidence), "p", "df"]
+    header = ["term", "level", result.family.effect, interval_title(result.confidence), "p", "df"]
     rows = [
         [result.labels[str(term)], row["level"], *ratio_cells(row), p_value(row["p_value"]), _df(row["df"])]
         for term, row in result.estimates.loc[result.headline].iterrows()
     ]
     for name, other in list(other_fits(result).items())[:1]:
         header.append(f"under {name}")
-        ratios = result.estimates.loc[result.headline, "rate_ratio"]
+        shown = shown_columns(other.columns)[0]
+        ratios = result.estimates.loc[result.headline, shown]
         for cells, own, (_, row) in zip(rows, ratios, other.loc[result.headline].iterrows(), strict=True):
             value, limits = ratio_cells(row)
             if row["disagrees"] and float(value) == float(cells[2]):  # a marked difference must be visible
-                digits = ratio_digits(*sorted((own, row["rate_ratio"])))
-                cells[2], value = figure(own, digits), figure(row["rate_ratio"], digits)
+                digits = ratio_digits(*sorted((own, row[shown])))
+                cells[2], value = figure(own, digits), figure(row[shown], digits)
             cells.append(f"{MARK + ' ' if row['disagrees'] else ''}{value} ({limits})")
     return Grid(header, rows, left=2)
 
@@ -61,7 +72,18 @@ def coefficient_grid(result: Result) -> Grid:
         for term, row in result.estimates.iterrows()
     ]
     return Grid(
-        ["term", "name in files and contrasts", "log ratio", "SE", "lower", "upper", "p", "df"], rows, left=2
+        [
+            "term",
+            "name in files and contrasts",
+            "log ratio" if result.family.ratio else "estimate",
+            "SE",
+            "lower",
+            "upper",
+            "p",
+            "df",
+        ],
+        rows,
+        left=2,
     )
 
 
@@ -85,18 +107,20 @@ def joint_test_grid(result: Result) -> tuple[Grid, Sequence[str]]:
     return Grid(["joint test", "F", "df", "p"], rows), refusals
 
 
-def contrast_grid(contrasts: pd.DataFrame, confidence: float) -> Grid:
+def contrast_grid(contrasts: pd.DataFrame, confidence: float, effect: str) -> Grid:
     rows = [
         [str(name), *ratio_cells(row), p_value(row["p_value"]), _df(row["df"])]
         for name, row in contrasts.iterrows()
     ]
-    return Grid(["contrast", "rate ratio", interval_title(confidence), "p", "df"], rows)
+    return Grid(["contrast", effect, interval_title(confidence), "p", "df"], rows)
 
 
 def prediction_grid(new_rows: pd.DataFrame, predicted: pd.DataFrame, confidence: float) -> Grid:
     """The first rows."""
     inputs, outputs = new_rows.head(MOST_PREDICTIONS), predicted.head(MOST_PREDICTIONS)
-    kinds = ["rate"] if outputs["count"].isna().all() else ["rate", "count"]
+    kinds = shown_columns(outputs.columns)[:1] + ["count"] * bool(
+        "count" in outputs and outputs["count"].notna().any()
+    )
     rows = [
         [*cells, *(cell for kind in kinds for cell in ratio_cells(row, kind))]
         for cells, (_, row) in zip(inputs.astype(str).to_numpy().tolist(), outputs.iterrows(), strict=True)

@@ -7,7 +7,7 @@ from longseq.base.quoting import counted, printable
 from longseq.core.checks.choice import Choice
 from longseq.render import fit_grids
 from longseq.render.fit_grids import MARK, other_fits
-from longseq.render.formatting import figure
+from longseq.render.formatting import figure, plural
 from longseq.results.result import Result
 from longseq.results.summary import accounting, resampling_settings
 
@@ -26,7 +26,9 @@ def fit_text(result: Result, choices: str = "") -> str:
     if tests.rows:
         blocks += [str(tests), _lines(list(refusals))]
     if result.requested.contrasts is not None:
-        blocks.append(str(fit_grids.contrast_grid(result.requested.contrasts, result.confidence)))
+        blocks.append(
+            str(fit_grids.contrast_grid(result.requested.contrasts, result.confidence, result.family.effect))
+        )
     if result.requested.predictions is not None:
         grid = fit_grids.prediction_grid(*result.requested.predictions, result.confidence)
         rest = "predictions.csv has every row." * (len(result.requested.predictions[1]) > len(grid.rows))
@@ -43,7 +45,8 @@ def data_line(result: Result) -> str:
     strata = (
         "" if result.data.stratum is None else f" in {len(result.analysis.inference.fit.intercepts):,} strata"
     )
-    sizes = f"{rows:,} rows{strata}, {counted(subjects, 'subject')}, {result.data.count.sum():,.0f} events"
+    sizes = f"{rows:,} rows{strata}, {counted(subjects, 'subject')}"
+    sizes += f", {result.data.count.sum():,.0f} events" * result.family.is_whole
     lost = f"; rows dropped: {sum(dropped.values()):,}" if dropped else ""
     return f"{result.dataset.description}: {sizes}{lost}"
 
@@ -54,6 +57,8 @@ def model_line(result: Result) -> str:
         f"subject {' and '.join(model.ids)}" if model.ids else "one series",
         "in row order" if model.time is None else f"time {model.time}",
         model.exposure and f"exposure {model.exposure}",
+        model.trials and f"trials {model.trials}",
+        model.weights and f"weights {model.weights}",
         model.strata and f"strata {' and '.join(model.strata)}",
         model.where and f"where {model.where}",
     ]
@@ -83,6 +88,10 @@ def footnotes(result: Result) -> list[str]:
     if any(other["disagrees"].any() for other in list(other_fits(result).values())[:1]):
         safer = "The main" if result.analysis.first_choice else "The independence"
         lines.append(f"{MARK} The two fits disagree. {safer} estimate needs fewer assumptions.")
+    if result.standing:
+        other = "subject_effects=none gives marginal ones, which lie nearer no effect"
+        other = other if result.method.subject_effects.fixed else "they compare means over all subjects"
+        lines.append(f"{plural(result.family.effect)} are {result.standing}: {other}.")
     if result.confounders:
         lines.append(
             f"Also adjusted for: {', '.join(dict.fromkeys(labels[name] for name in result.confounders))}."
@@ -102,7 +111,7 @@ def prediction_note(result: Result) -> str:
         return f"Predictions are for this series.{averaged}"
     if result.method.subject_effects.fixed:
         return (
-            "Predictions are for a typical subject, one with the mean log rate. "
+            "Predictions are for a typical subject, one with the mean intercept. "
             f"{averaged[1:] or 'subject_effects=none gives the mean over subjects.'}"
         )
     return "Predictions are means over subjects."
@@ -114,15 +123,26 @@ def methods_paragraph(result: Result) -> str:
     rows, subjects, _ = accounting(result.data, result.analysis)
     correlation = "working independence" if method.correlation is None else method.correlation.describe()
     offset = f" and the logarithm of {model.exposure} as an offset" if model.exposure else ""
+    offset += f", out of {model.trials} trials" * bool(
+        model.trials
+    ) + f", weighted by {model.weights}" * bool(model.weights)
+    family, link = result.family, result.family.link_name
+    if not family.is_counts and "rho" in inference.fit.covariance.parameters:
+        correlation = (
+            "the working correlation (1 - rho) I + rho exp(-gamma gap) of Pearson residuals (Diggle 1988)"
+        )
     strata = f" and stratum of {' and '.join(model.strata)}" * bool(model.strata)
     sentences = [
-        f"We modelled {result.data.response} in {rows:,} observations of {counted(subjects, 'subject')} by Poisson "
-        f"generalized estimating equations (Liang and Zeger 1986, Biometrika 73, 13) with a log link{offset}, "
+        f"We modelled {result.data.response} in {rows:,} observations of {counted(subjects, 'subject')} by "
+        f"{family.describe()} generalized estimating equations (Liang and Zeger 1986, Biometrika 73, 13) with "
+        f"{'an' if link[0] in 'aeiou' else 'a'} {link} link{offset}, "
         "following Zhang, Albert and Simons-Morton (2012, Annals of Applied Statistics 6, 27).",
         f"The formula was {model.formula}{f', in the rows where {model.where}' * bool(model.where)}.",
         f"The fit had {'a' if method.subject_effects.fixed else 'no'} fixed effect for each subject{strata}, "
         f"and used {correlation}.",
     ]
+    if result.standing:
+        sentences.append(f"{plural(family.effect)} are {result.standing}.")
     if result.analysis.method.resampling.draws:
         sentences.append(
             "Estimates and variances were combined by within-cluster resampling (Hoffman, Sen and Weinberg 2001, "
@@ -144,15 +164,16 @@ def methods_paragraph(result: Result) -> str:
         )
         if model.strata:
             sentences.append(
-                "A subject's effect was the logarithm of its events over those expected in all its strata."
+                "A subject's effect was the intercept that matched its mean over all its strata."
             )
-        if silent := int((inference.panel.events == 0).sum()):
+        if silent := len(inference.panel.lengths) - inference.panel.informative:
+            lacking = "without events" if not family.is_bounded else "whose outcomes were all 0 or all 1"
             fate = (
                 "credited with half an event there"
                 if method.subject_effects.zero_events == "half"
                 else "left out"
             )
-            sentences.append(f"Subjects without events ({silent}) were {fate}.")
+            sentences.append(f"Subjects {lacking} ({silent}) were {fate}.")
     if len({column.term for column in result.data.columns}) < len(result.data.columns):
         sentences.append(
             "Terms of several columns had Wald F tests; at the observation level, with finite degrees of freedom, "

@@ -1,11 +1,11 @@
-"""The layout of the paper's Table 6: for each outcome, rate ratios with several methods' intervals."""
+"""The layout of the paper's Table 6: for each outcome, estimates with several methods' intervals."""
 
 from collections.abc import Mapping
 
 import pandas as pd
 
 from longseq.render.fit_grids import ratio_cells
-from longseq.render.formatting import MISSING, figure
+from longseq.render.formatting import MISSING, figure, shown_columns
 from longseq.render.grid import Grid
 
 
@@ -14,15 +14,19 @@ def outcome_grid(rows: pd.DataFrame, correlations: Mapping[str, str]) -> Grid:
     by_method = {str(method): own.set_index("term") for method, own in rows.groupby("method", sort=False)}
     terms = rows.drop_duplicates("term").set_index("term")
     columns = {"term": terms["label"].tolist()}
-    if terms["true_rate_ratio"].notna().any():
-        columns["truth"] = [figure(value) for value in terms["true_rate_ratio"]]
+    shown = shown_columns(rows.columns)[0]
+    if terms[f"true_{shown}"].notna().any():
+        columns["truth"] = [figure(value) for value in terms[f"true_{shown}"]]
     for correlation in dict.fromkeys(correlations[method] for method in by_method):
         for method, own in by_method.items():
             if correlations[method] == correlation:
                 cells = [
                     ratio_cells(own.loc[term]) if term in own.index else [MISSING] * 2 for term in terms.index
                 ]
-                columns.setdefault(f"ratio ({correlation})", [value for value, _ in cells])
+                columns.setdefault(
+                    f"{'estimate' if shown == 'estimate' else 'ratio'} ({correlation})",
+                    [value for value, _ in cells],
+                )
                 columns[f"{method} "] = [
                     limits for _, limits in cells
                 ]  # the space keeps any name apart from ours
@@ -31,11 +35,10 @@ def outcome_grid(rows: pd.DataFrame, correlations: Mapping[str, str]) -> Grid:
 
 def truth_line(table: pd.DataFrame) -> str:
     """How many intervals hold the truth, if it is known."""
-    known = table.dropna(subset="true_rate_ratio")
-    covered = (known["rate_ratio_lower"] <= known["true_rate_ratio"]) & (
-        known["true_rate_ratio"] <= known["rate_ratio_upper"]
-    )
+    shown, lower, upper = shown_columns(table.columns)
+    known, kind = table.dropna(subset=f"true_{shown}"), "value" if shown == "estimate" else "ratio"
+    covered = known[f"true_{shown}"].between(known[lower], known[upper])
     counts = [
         f"{method} {own.sum()} of {len(own)}" for method, own in covered.groupby(known["method"], sort=False)
     ]
-    return f"Intervals that hold the true ratio: {', '.join(counts)}." if counts else ""
+    return f"Intervals that hold the true {kind}: {', '.join(counts)}." if counts else ""

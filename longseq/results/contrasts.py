@@ -32,7 +32,9 @@ def contrast_weights(name: str, combination: Combination, terms: Sequence[str]) 
 
 def _parse(name: str, text: str, terms: Sequence[str]) -> list[tuple[str, float]]:
     # Names may hold signs and spaces, so the known ones are matched, longest first, before anything else.
-    known = "|".join(re.escape(term) for term in sorted(terms, key=len, reverse=True))
+    # A formula's spaces are optional there too: lag(x,1) for lag(x, 1).
+    spellings = {term.replace(", ", ","): term for term in terms} | {term: term for term in terms}
+    known = "|".join(re.escape(term) for term in sorted(spellings, key=len, reverse=True))
     part = re.compile(rf"\s*([+-]?)\s*(?:({_NUMBER})\s*\*\s*)?(`?)({known})\3\s*(?=[+-]|\Z)")
     pairs, position = [], 0
     while position < len(text):
@@ -43,6 +45,6 @@ def _parse(name: str, text: str, terms: Sequence[str]) -> list[tuple[str, float]
                 f"The contrast '{name}' cannot be read at '{wrong}'. Write a sum of coefficients, as in "
                 f"'a - 0.5*b'. {choices(wrong, terms)}"
             )
-        pairs.append((match[4], float(match[1] + (match[2] or "1"))))
+        pairs.append((spellings[match[4]], float(match[1] + (match[2] or "1"))))
         position = match.end()
     return pairs

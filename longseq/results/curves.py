@@ -27,7 +27,7 @@ from longseq.data.model_data import ModelData, prepare
 from longseq.plugins.resampling.none import FullData
 from longseq.plugins.variance.cr2 import Cr2
 from longseq.plugins.variance.period import ByPeriod
-from longseq.results.frames import rates
+from longseq.results.frames import fitted_means, with_limits
 
 POINTS = 100
 DEGREE = 3
@@ -113,10 +113,9 @@ def rate_curve(
     ]
     chosen, cr2 = analyse(panel, methods, seed.child("curve"), workers)
     analysis = chosen if isinstance(chosen, Analysis) and chosen.inference.variance.clusters else raised(cr2)
-    result = (
-        rates(analysis.inference, np.column_stack(at_grid), confidence)[["rate", "rate_lower", "rate_upper"]]
-        * curve.per
-    )
+    family = data.model.family
+    means = fitted_means(analysis.inference, np.column_stack(at_grid), confidence)
+    result = means[with_limits(family.quantity)] * curve.per
     result.index = pd.Index(
         along.min() + pd.to_timedelta(grid.round(), unit="s") if is_date else grid, name=along.name
     )

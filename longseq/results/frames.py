@@ -11,33 +11,33 @@ from longseq.core.fitting.fit import influence
 from longseq.core.inference.intervals import Contrast, Inference
 from longseq.core.inference.joint import joint_test
 from longseq.core.inference.variance import margin
+from longseq.data.family import Family
 from longseq.data.model_data import ModelData
 
-RATIO_COLUMNS = (
-    "estimate",
-    "se",
-    "df",
-    "lower",
-    "upper",
-    "p_value",
-    "rate_ratio",
-    "rate_ratio_lower",
-    "rate_ratio_upper",
-)
+COLUMNS = ["estimate", "se", "df", "lower", "upper", "p_value"]
 
 
-def ratio_frame(contrasts: Sequence[Contrast], index: pd.Index, confidence: float) -> pd.DataFrame:
+def ratio_frame(
+    contrasts: Sequence[Contrast], index: pd.Index, confidence: float, family: Family
+) -> pd.DataFrame:
+    """With the family's ratio and its limits, if it has one."""
     numbers = np.array(
         [(c.estimate, c.se, c.df, *c.interval(confidence), c.p_value) for c in contrasts], dtype=float
-    ).reshape(len(contrasts), 6)
+    ).reshape(len(contrasts), len(COLUMNS))
+    if family.ratio is None:
+        return pd.DataFrame(numbers, index=index, columns=COLUMNS)
     with np.errstate(over="ignore"):
         numbers = np.hstack((numbers, np.exp(numbers[:, [0, 3, 4]])))
-    return pd.DataFrame(numbers, index=index, columns=list(RATIO_COLUMNS))
+    return pd.DataFrame(numbers, index=index, columns=COLUMNS + with_limits(family.ratio.replace(" ", "_")))
+
+
+def with_limits(name: str) -> list[str]:
+    return [name, f"{name}_lower", f"{name}_upper"]
 
 
 def estimate_frame(inference: Inference, confidence: float) -> pd.DataFrame:
     panel = inference.panel
-    frame = ratio_frame(inference.terms, pd.Index(panel.names, name="term"), confidence)
+    frame = ratio_frame(inference.terms, pd.Index(panel.names, name="term"), confidence, panel.family)
     subject_level = set(panel.subject_columns.tolist())
     frame.insert(0, "level", ["subject" if k in subject_level else "observation" for k in range(len(frame))])
     return frame
@@ -48,9 +48,12 @@ def beside_frame(
 ) -> pd.DataFrame:
     """Another fit's estimates. It `disagrees` on those of the terms where a reader could see the difference."""
     frame = estimate_frame(other, confidence)
-    yardstick = np.fmin(*(margin(own["se"], own["df"]) for own in (frame, estimates)))
-    slight = (frame["estimate"] - estimates["estimate"]).abs() <= MATERIAL_SHIFT * yardstick
-    return frame.assign(disagrees=frame.index.isin(terms) & ~slight)
+    frame["disagrees"] = False
+    if terms:
+        yardstick = np.fmin(*(margin(own["se"], own["df"]) for own in (frame, estimates)))
+        slight = (frame["estimate"] - estimates["estimate"]).abs() <= MATERIAL_SHIFT * yardstick
+        frame["disagrees"] = frame.index.isin(terms) & ~slight
+    return frame
 
 
 def joint_test_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
@@ -89,7 +92,7 @@ def subject_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
     columns = {
         "rows": panel.lengths,
         "exposure": np.add.reduceat(np.exp(panel.offset), panel.starts[:-1]),
-        "events": panel.events,
+        "events" if panel.family.is_whole else "total": panel.events,
         "effect": effects,
     }
     return _by_subject(pd.DataFrame(columns), inference, data)
@@ -102,17 +105,21 @@ def _by_subject(frame: pd.DataFrame, inference: Inference, data: ModelData) -> p
     return frame.iloc[order].set_axis(pd.Index(data.subject_labels, name="subject"))
 
 
-def rates(inference: Inference, design: Floats, confidence: float) -> pd.DataFrame:
+def fitted_means(inference: Inference, design: Floats, confidence: float) -> pd.DataFrame:
     distinct, position = np.unique(design, axis=0, return_inverse=True)
     contrasts = [inference.contrast(row, both_stages=True) for row in distinct]
     numbers = np.array([(c.estimate, c.se, c.df, *c.interval(confidence)) for c in contrasts])
-    log_rate, se, df, lower, upper = numbers.reshape(-1, 5)[position.ravel()].T
+    family, (linear, se, df, *ends) = inference.panel.family, numbers.reshape(-1, 5)[position.ravel()].T
     with np.errstate(over="ignore"):
-        limits = {"rate": np.exp(log_rate), "rate_lower": np.exp(lower), "rate_upper": np.exp(upper)}
-    return pd.DataFrame({"log_rate": log_rate, "se": se, "df": df} | limits)
+        limits = np.sort([family.mean(own) for own in ends], axis=0)  # a link may fall
+        means = dict(zip(with_limits(family.quantity), (family.mean(linear), *limits), strict=True))
+    scale = f"log_{family.quantity}" if family.link_name == "log" else "linear_predictor"
+    return pd.DataFrame({scale: linear, "se": se, "df": df} | means)
 
 
 def with_counts(predicted: pd.DataFrame, exposure: Floats | float) -> pd.DataFrame:
+    if "rate" not in predicted:
+        return predicted
     return predicted.assign(
         **{f"count{end}": predicted[f"rate{end}"] * exposure for end in ("", "_lower", "_upper")}
     )

@@ -18,12 +18,13 @@ from longseq.core.method import Method
 from longseq.core.panel.panel import build_panel
 from longseq.data.columns.names import fold
 from longseq.data.columns.tables import as_frame
+from longseq.data.family import Family
 from longseq.data.model import Dataset
 from longseq.data.model_data import ModelData, confounding_columns
 from longseq.results import frames
 from longseq.results.contrasts import Combination, contrast_weights
 from longseq.results.curves import Curve, rate_curve
-from longseq.results.frames import rates, with_counts
+from longseq.results.frames import fitted_means, with_counts
 from longseq.results.summary import (
     accounting,
     choices_made,
@@ -45,7 +46,7 @@ class Requested:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Rate ratios and what follows from them. Every interval and test uses the chosen variance.
+    """The estimates and what follows from them. Every interval and test uses the chosen variance.
 
     Of the fields only `warnings` is public: each has a `code` and a `message`.
     """
@@ -63,6 +64,17 @@ class Result:
     @property
     def _inference(self) -> Inference:
         return self.analysis.inference
+
+    @property
+    def family(self) -> Family:
+        return self.data.model.family
+
+    @property
+    def standing(self) -> str | None:
+        """Whom an odds ratio is about. None for an effect that is the same either way."""
+        if self.family.is_collapsible:
+            return None
+        return "conditional on the subject" if self.method.subject_effects.fixed else "marginal"
 
     @property
     def labels(self) -> dict[str, str]:
@@ -100,6 +112,7 @@ class Result:
         """As in summary.json."""
         analysis, dataset = self.analysis, self.dataset
         fit, second = analysis.inference.fit, analysis.inference.stage_two
+        own = fit.sample.distribution
         rows, subjects, dropped = accounting(self.data, analysis)
         return {
             "data": dataset.description,
@@ -109,7 +122,8 @@ class Result:
             "rows_used": rows,
             "subjects": subjects,
             **({} if self.data.stratum is None else {"strata": len(fit.intercepts)}),
-            "events": int(self.data.count.sum()),
+            "events": int(self.data.count.sum()) if self.family.is_whole else None,
+            "effect": self.family.effect + (f", {self.standing}" if self.standing else ""),
             "dropped": dropped,
             "confidence": self.confidence,
             "choices": choices_made(analysis),
@@ -119,7 +133,7 @@ class Result:
             },
             "resampling": resampling_settings(analysis),
             "sigma_b2": None if second is None else json_number(second.sigma_b2),
-            "scale": json_number(fit.scale),
+            "scale": json_number(fit.scale * own.dispersion * own.mean_weight),
             "converged": fit.converged,
             "iterations": fit.iterations,
             "qic": json_number(self.qic),
@@ -165,7 +179,7 @@ class Result:
             self._inference.contrast(contrast_weights(*entry, names)) for entry in combinations.items()
         ]
         index = pd.Index(list(combinations), name="contrast")
-        return frames.ratio_frame(contrasts, index, self.confidence)
+        return frames.ratio_frame(contrasts, index, self.confidence, self.family)
 
     def predict(self, rows: Any) -> pd.DataFrame:
         """Rates per unit of exposure and, if the rows give their exposure, expected counts; with intervals.
@@ -179,7 +193,9 @@ class Result:
         missing = 1.0 if data.exposure is None else np.nan
         known = np.flatnonzero(~np.isnan(design[:, 0]))  # the others are only history
         predicted = (
-            rates(self._inference, design[known], self.confidence).set_axis(known).reindex(range(len(rows)))
+            fitted_means(self._inference, design[known], self.confidence)
+            .set_axis(known)
+            .reindex(range(len(rows)))
         )
         return with_counts(predicted, missing if exposure is None else exposure).set_axis(rows.index)
 

@@ -35,11 +35,12 @@ def accounting(data: ModelData, analysis: Analysis) -> tuple[int, int, dict[str,
     panel, second = analysis.inference.panel, analysis.inference.stage_two
     subjects = len(panel.lengths) if second is None else len(second.log_rates)
     rows, dropped = int(panel.starts[subjects]), dict(data.dropped)
+    lacking = "without events" if not panel.family.is_bounded else "with one outcome only"
     if panel.stratum is not None:  # their rows still count towards a subject's exposure in stage two
         rows = len(analysis.inference.fit.sample.count)
-        dropped |= {"stratum without events": len(panel.count) - rows} if rows < len(panel.count) else {}
+        dropped |= {f"stratum {lacking}": len(panel.count) - rows} if rows < len(panel.count) else {}
     elif rows < len(panel.count):
-        dropped["subject without events"] = len(panel.count) - rows
+        dropped[f"subject {lacking}"] = len(panel.count) - rows
     return rows, subjects, dropped
 
 

@@ -88,7 +88,8 @@ class Design:
                 method.check(panel)
             except InputError as error:
                 raise InputError(
-                    f"The method '{name}' cannot run in the scenario '{scenario}': {error}"
+                    f"The method '{name}' cannot run in the scenario '{scenario}': {error} "
+                    "To run only some methods, list them in study.only."
                 ) from None
 
     def run(self, batch: Batch) -> tuple[pd.DataFrame, float]:
@@ -110,7 +111,8 @@ class Design:
             outcomes = [built] * len(methods)
         else:
             names, outcomes = built[0].names, _outcomes(*built, methods, seed)
-        for name, outcome in zip(self.methods, outcomes, strict=True):
+        for (name, method), outcome in zip(self.methods.items(), outcomes, strict=True):
+            truth = dataset.truth_for(method.subject_effects.fixed)
             identity = {"scenario": scenario, "method": name, "replicate": replicate}
             blank = {
                 "parameter": False,
@@ -122,11 +124,11 @@ class Design:
             if isinstance(outcome, Analysis):
                 blank["warnings"] = ",".join(note.code for note in outcome.notes)
                 blank["switched"] = any(choice.switched for choice in outcome.choices)
-                rows = list(self._estimates(outcome, dataset.truth))
+                rows = list(self._estimates(outcome, truth))
             else:
                 reason = str(outcome) if isinstance(outcome, LongseqError) else repr(outcome)
                 rows = [{"term": term, "failure": reason} for term in names if term in dataset.truth]
-            yield from (identity | blank | {"truth": dataset.truth[row["term"]]} | row for row in rows)
+            yield from (identity | blank | {"truth": truth[row["term"]]} | row for row in rows)
 
     def _estimates(self, analysis: Analysis, truth: Mapping[str, float]) -> Iterator[dict[str, Any]]:
         inference = analysis.inference

@@ -54,6 +54,10 @@ class SavedFit:
         return str(self.summary.get("data_hash", ""))
 
     @property
+    def effect(self) -> str:
+        return str(self.summary.get("effect", "rate ratio"))
+
+    @property
     def headline_terms(self) -> list[str]:
         """Without the intercept, which is a rate and not a ratio, and the confounders; unless that is all."""
         left_out = {"Intercept", *self.summary.get("confounders", ())}
@@ -84,6 +88,7 @@ def read_fit(folder: Path) -> SavedFit:
             raise LongseqError("A newer longseq wrote this fit. Upgrade longseq to read it.")
         estimates = read_csv(folder / "estimates.csv").set_index("term")
         config = yaml.safe_load((folder / "config.yaml").read_bytes())
+        config.setdefault("family", "poisson")
         settings = flatten(without_slope_error(config) if config.get("format_version") == 1 else config)
     except (OSError, ValueError, LookupError, TypeError, AttributeError, yaml.YAMLError) as error:
         raise LongseqError(

@@ -99,7 +99,7 @@ class Job:
                 "subject. Try variance=cr2 with resampling=none, and without terms that vary in one subject only."
             )
             notes.append(Note("no_variance", message))
-        if predicted is not None and (lacking := int(predicted["rate"].isna().sum())):
+        if predicted is not None and (lacking := int(predicted.iloc[:, 0].isna().sum())):
             message = f"{counted(lacking, 'new row')} lack their history, and get no prediction."
             notes.append(Note("history_missing", message))
         predictions = None if new_rows is None or predicted is None else (new_rows, predicted)
@@ -142,14 +142,12 @@ def write_fit(result: Result, folder: Path, config: Config, job_name: str | None
     }
     if requested.predictions is not None:
         frames["predictions"] = pd.concat(requested.predictions, axis="columns")
-    summary = result.summary
+    summary, groups = result.summary, ("family",) * (config["family"]["name"] != "poisson") + METHOD_GROUPS
     try:
         write_folder(folder, "fit", frames, summary, config)
     finally:  # a full disk must not cost the numbers, nor a closed pipe the files
         if job_name is None:
-            console.show(
-                fit_text(result, " ".join(f"{group}={config[group]['name']}" for group in METHOD_GROUPS))
-            )
+            console.show(fit_text(result, " ".join(f"{group}={config[group]['name']}" for group in groups)))
         for note in result.warnings:
             console.warn(note, job_name or "")
     if config["report"]:

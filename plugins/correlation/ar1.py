@@ -38,6 +38,8 @@ class Ar1Covariance(WorkingCovariance):
 
 @dataclass(frozen=True)
 class Ar1(WorkingCorrelation):
+    any_family = True
+
     def describe(self) -> str:
         return "a first-order autoregressive working correlation in continuous time"
 

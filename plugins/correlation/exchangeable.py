@@ -31,6 +31,8 @@ class ExchangeableCovariance(WorkingCovariance):
 
 @dataclass(frozen=True)
 class Exchangeable(WorkingCorrelation):
+    any_family = True
+
     def describe(self) -> str:
         return "an exchangeable working correlation"
 

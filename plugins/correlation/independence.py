@@ -7,6 +7,8 @@ from longseq.contracts import Fit, Preliminary, WorkingCorrelation, WorkingCovar
 
 @dataclass(frozen=True)
 class Independence(WorkingCorrelation):
+    any_family = True
+
     def describe(self) -> str:
         return "working independence"
 

@@ -92,7 +92,7 @@ class File:
             if not ids:
                 raise InputError("data.subjects is joined on the subject. Name that column in model.subject.")
             subjects = self.read(self.subjects, {**ids, **wanted, **(of_subjects or {})}, model)
-            subjects.require(model.ids)
+            subjects.require([name for name in model.ids if name in subjects.frame] or model.ids)
             wanted = {name: role for name, role in wanted.items() if name not in subjects.frame}
         if self.times is not None:
             if model.time is None:
@@ -106,9 +106,11 @@ def joined(
     rows: pd.DataFrame, subjects: Source | None, times: Source | None, model: Model
 ) -> tuple[pd.DataFrame, list[Note]]:
     notes: list[Note] = []
-    if subjects is not None and len(subjects.frame.columns) > len(model.ids):
+    if subjects is not None and len(subjects.frame.columns.difference(list(model.ids))):
         with naming(subjects.path):
-            rows, notes = join_subjects(rows, subjects.frame, model.ids)
+            rows, notes = join_subjects(
+                rows, subjects.frame, [name for name in model.ids if name in subjects.frame]
+            )
     if (
         times is not None
         and model.time is not None
@@ -116,10 +118,23 @@ def joined(
     ):
         with naming(times.path):
             own, other = alike_times([rows[model.time], times.frame[model.time]], model)
+            notes += on_zone(own, model) if other.dtype.kind == "M" and other.dt.tz is None else []
             keyed, table = rows.assign(**{model.time: own}), times.frame.assign(**{model.time: other})
             frame, on_times = join_times(keyed, table, model.ids, model.time)
         rows, notes = frame.assign(**{model.time: rows[model.time]}), notes + on_times
     return rows, notes
+
+
+def on_zone(times: pd.Series, model: Model) -> list[Note]:
+    """Times with offsets that change in summer do not say whose days are meant."""
+    if model.time_zone is not None or str(getattr(times.dtype, "tz", None)) != "UTC":
+        return []
+    return [
+        Note(
+            "time_zone_assumed",
+            "Days were taken to begin at midnight UTC. For local days, set model.time_zone.",
+        )
+    ]
 
 
 def alike_times(columns: Sequence[pd.Series], model: Model) -> list[pd.Series]:

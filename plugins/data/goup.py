@@ -5,14 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import InputError
 from longseq.base.validation import require_choice, require_number, require_whole
-from longseq.contracts import Dataset, DataSource, Model
+from longseq.contracts import Dataset, DataSource, Family, Model
+from longseq.data.family import Poisson
 
 from .latent import ornstein_uhlenbeck, two_state
+from .outcomes import Population, with_mean
 
+DESCRIPTION = "Synthetic data from the GOUP model"
 LAGGED_ROWS = 5
 SHARED_GAMMA = 300.0  # shocks that last about a day, if the study lasts a year
 BURST_LENGTH = 2e-4  # the spread of a burst's times
@@ -76,7 +80,7 @@ class GoupSimulation(DataSource):
                 f"data.subjects x data.length is past the limit of {MAX_ROWS:,} rows. Lower one."
             )
 
-    def load(self, model: Model, rng: np.random.Generator) -> Dataset:
+    def load(self, model: Model | None, rng: np.random.Generator) -> Dataset:
         subject, time = self._times(rng)
         rows = len(time)
         z = (rng.random(self.subjects) < 0.5).astype(float)
@@ -95,6 +99,11 @@ class GoupSimulation(DataSource):
             - _log_mean_binary(effect_of_z)
             + (np.sqrt(spread) * rng.standard_normal(self.subjects) - self.sigma_b2 / 2)
         )
+        family = Poisson() if model is None else model.family
+        if family.link_name != "log" or family.is_bounded:
+            level = by_subject - effect_of_z * z + _log_mean_binary(effect_of_z) + self.sigma_b2 / 2
+            columns = {"subject": subject + 1, "time": time, "exposure": 1.0, "z": z[subject]}
+            return self._without_rates(family, pd.DataFrame(columns), x, level[subject], rng)
         log_mean = (
             math.log(self.mean_count)
             + log_exposure
@@ -103,23 +112,66 @@ class GoupSimulation(DataSource):
             + self._effect_of(x, subject, rng)
         )
         log_mean += self._serial(subject, time, rng) + _lognormal(self.sigma_e2, rng.standard_normal(rows))
-        if self.shared_variance:
-            order = np.argsort(time)
-            decay = SHARED_GAMMA * np.diff(time[order], prepend=-np.inf)
-            log_mean[order] += _lognormal(self.shared_variance, ornstein_uhlenbeck(decay, rng))
+        log_mean += self._shared(time, rng)
         columns = {
             "subject": subject + 1,
             "time": time,
             "exposure": np.exp(log_exposure),
             "z": z[subject],
             "x": x + self.shift_with_z * z[subject],
-            "y": rng.poisson(np.exp(log_mean)),
+            "y": with_mean(family, np.exp(log_mean), rng),
         }
+        return Dataset(pd.DataFrame(columns), DESCRIPTION, synthetic=True, truth=self._truth(family))
+
+    def _without_rates(
+        self, family: Family, frame: pd.DataFrame, x: Floats, level: Floats, rng: np.random.Generator
+    ) -> Dataset:
+        """A measurement is the linear predictor plus the latent noise. A yes or no is that noise, cut."""
+        is_binary = family.is_bounded
+        if self.lagged_effect or (is_binary and (self.slope_sd or self.process != "ou")):
+            raise InputError(
+                "For this family the truth is not known with data.lagged_effect, nor for a binary outcome with "
+                "data.slope_sd or data.process=two_state. Leave those at their defaults."
+            )
+        if not is_binary and family.link_name != "identity":
+            raise InputError(
+                f"data=goup cannot simulate a {family.link_name} link. Write a data source for it."
+            )
+        subject, time, z = frame["subject"].to_numpy() - 1, frame["time"].to_numpy(), frame["z"].to_numpy()
+        x = x + self.shift_with_z * z
+        slope = self.beta + self.slope_sd * rng.standard_normal(self.subjects)[subject]
+        variance = self.sigma_c2 + self.sigma_e2 + self.shared_variance
+        noise = self._serial(subject, time, rng) + _lognormal(self.sigma_e2, rng.standard_normal(len(x)))
+        noise += self._shared(time, rng) + variance / 2  # they were centred for a log link
+        effects, truth, marginal = self.alpha * z + slope * x, self._truth(family), dict[str, float]()
+        if is_binary:
+            design = Population(
+                family,
+                self.mean_count,
+                self.sigma_b2,
+                self.alpha,
+                self.beta,
+                self.covariate,
+                self.shift_with_z,
+            )
+            cut = special.ndtri(design.probability(level, effects))
+            y = (noise / math.sqrt(variance) if variance else rng.standard_normal(len(x))) < cut
+            marginal = design.marginal_effects()
+        else:
+            y = self.mean_count + level + effects + noise
         return Dataset(
-            pd.DataFrame(columns), "Synthetic data from the GOUP model", synthetic=True, truth=self._truth()
+            frame.assign(x=x, y=y * 1), DESCRIPTION, synthetic=True, truth=truth, marginal_truth=marginal
         )
 
-    def _truth(self) -> dict[str, float]:
+    def _shared(self, time: Floats, rng: np.random.Generator) -> Floats:
+        shared = np.zeros(len(time))
+        if self.shared_variance:
+            order = np.argsort(time)
+            decay = SHARED_GAMMA * np.diff(time[order], prepend=-np.inf)
+            shared[order] = _lognormal(self.shared_variance, ornstein_uhlenbeck(decay, rng))
+        return shared
+
+    def _truth(self, family: Family) -> dict[str, float]:
         truth = {"z": self.alpha, "x": self.beta + self._through_lags()}
         departures = (
             self.final_gamma,
@@ -129,7 +181,11 @@ class GoupSimulation(DataSource):
             self.shared_variance,
             self.treated_sigma_b2 is not None,
         )
-        if self.process == "ou" and not any(departures):
+        if self.process != "ou" or any(departures):
+            return truth
+        if family.link_name == "identity":
+            truth |= {"rho": self.sigma_c2 / ((self.sigma_c2 + self.sigma_e2) or 1), "gamma": self.gamma}
+        elif family.is_counts:
             truth |= {name: getattr(self, name) for name in ("sigma_b2", "sigma_c2", "sigma_e2", "gamma")}
         return truth
 

@@ -18,6 +18,8 @@ class Single(Resampling):
         return f"{self.draws} draws of one row from each subject"
 
     def declines(self, plan: Plan) -> str | None:
+        if len(plan.lengths) == 1:
+            return "resampling=single needs several subjects as its clusters. Use resampling=blocks, or none."
         if plan.fixed_effects:
             return (
                 "resampling=single keeps one row of each subject, which a fixed subject effect would fit "

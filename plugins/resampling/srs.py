@@ -21,6 +21,8 @@ class SimpleRandom(Resampling):
         return f"{self.draws} simple random samples of {self.size} rows from each subject"
 
     def declines(self, plan: Plan) -> str | None:
+        if len(plan.lengths) == 1:
+            return "resampling=srs needs several subjects as its clusters. Use resampling=blocks, or none."
         if plan.fixed_effects and self.size == 1:
             return (
                 "resampling.size=1 keeps one row of each subject, which a fixed subject effect would fit "

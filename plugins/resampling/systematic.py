@@ -23,6 +23,8 @@ class Systematic(Resampling):
         return f"{self.draws} systematic samples that skip {self.separation} rows after each one kept"
 
     def declines(self, plan: Plan) -> str | None:
+        if len(plan.lengths) == 1:
+            return "resampling=systematic needs several subjects as its clusters. Use resampling=blocks, or none."
         needed = (1 + plan.fixed_effects) * (1 if self.separation == "auto" else self.separation + 1)
         if np.median(plan.lengths) < needed:
             return (

@@ -27,6 +27,10 @@ def needs_whole_sequences(option: str, size: int, plan: Plan) -> str | None:
         )
     if plan.resampled:
         return f"variance={option} needs unbroken sequences. Use resampling=none, or variance=cr2."
+    if len(plan.lengths) == 1 and plan.lengths[0] < 10 * size:
+        return (
+            f"variance={option} needs one series to be ten times its size of {size} rows. Use variance=auto."
+        )
     if np.median(plan.lengths) < 2 * size:
         return (
             f"variance={option} needs sequences of at least twice its size of {size} rows, but the median "

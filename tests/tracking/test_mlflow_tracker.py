@@ -30,6 +30,7 @@ def test_a_fit_is_recorded_with_its_settings_numbers_and_files(project):
     assert where == f"MLflow run {run.info.run_id[:8]} in {Path('runs/mlflow.db')}"
     assert (run.info.status, run.info.start_time) == ("FINISHED", 1_000_000)
     assert run.data.params == {
+        "family": "poisson",
         "correlation": "goup",
         "correlation.gamma": "null",
         "variance": "cr2",

@@ -9,7 +9,7 @@ from longseq.base.notes import Note
 from longseq.base.quoting import quote_all
 from longseq.core.checks.checks import Checks
 from longseq.core.checks.choice import Choice, Settled, correlation_evidence, shock_test
-from longseq.core.checks.disagreement import Disagreement, disagreeing_terms
+from longseq.core.checks.disagreement import MATERIAL_SHIFT, Disagreement, disagreeing_terms
 from longseq.core.checks.shocks import shocks_between_subjects
 from longseq.core.inference.intervals import Inference, Withheld
 from longseq.core.inference.stage_two import MATERIAL_WIDENING, StageTwo
@@ -19,6 +19,7 @@ from longseq.core.subject_effects import SubjectEffects
 
 FEW_DEGREES_OF_FREEDOM = 4  # below this the Satterthwaite approximation is unreliable (Tipton 2015)
 FEW_CLUSTERS = 20  # with fewer, even equal ones, the plain sandwich's 95% interval covers under 93%
+UNEQUAL_WEIGHTS = 0.1  # the coefficient of variation of subjects' mean weights
 HANDFUL = 25  # events: from here on a logarithm is biased by under LEAST_BIAS
 LEAST_BIAS, LEAST_BIAS_IN_SE = 0.02, 0.2
 
@@ -54,6 +55,8 @@ def notes_of(
             f"The intervals within subjects are by period, so they hold for these {subjects} subjects, and do not "
             "allow for others having other effects. For that use variance=cr2, whose intervals are much wider.",
         )
+    yield from _weight_notes(inference)
+    yield from _short_sequence_notes(inference)
     yield from _movement_notes(inference.panel, method.subject_effects)
     yield from _zero_event_notes(inference.panel, method.subject_effects)
     yield from (*inference.fit.covariance.notes, *inference.variance.notes)
@@ -83,6 +86,47 @@ def _interval_notes(inference: Inference) -> Iterator[Note]:
         )
 
 
+def _weight_notes(inference: Inference) -> Iterator[Note]:
+    panel, weight = inference.panel, inference.panel.distribution.weight
+    if weight is None:
+        return
+    if panel.weights_vary and inference.fit.covariance.links_rows:
+        yield Note(
+            "weights_vary",
+            "The weights vary within subjects, and this working correlation links rows. That is biased unless they "
+            "are precisions. For sampling or inverse-probability weights use correlation=auto.",
+        )
+    means = np.add.reduceat(weight, panel.starts[:-1]) / panel.lengths
+    names = [name for name in panel.named(panel.subject_columns) if name != "Intercept"]
+    if inference.stage_two is not None and names and means.std() > UNEQUAL_WEIGHTS * means.mean():
+        yield Note(
+            "subjects_unweighted",
+            f"The weights differ between subjects, but each counts once for {quote_all(names)}. To weight subjects, "
+            "as sampling or treatment weights should, use subject_effects=none.",
+        )
+
+
+def _short_sequence_notes(inference: Inference) -> Iterator[Note]:
+    """With T trials for each intercept, a logit's slopes are too far from 0 by about 1 / (T - 1)."""
+    panel, sample = inference.panel, inference.fit.sample
+    if panel.family.is_collapsible or not sample.fixed_effects:
+        return
+    trials = len(sample.count) if sample.distribution.trials is None else sample.distribution.trials.sum()
+    each = trials / len(inference.fit.intercepts)
+    terms = {panel.names[column]: inference.terms[column] for column in panel.observation_columns}
+    biased = [
+        name for name, own in terms.items() if abs(own.estimate) > MATERIAL_SHIFT * own.margin * (each - 1)
+    ]
+    if biased:
+        remedy = "subject_effects=none" if panel.stratum is None else "longer strata"
+        yield Note(
+            "short_sequences",
+            f"Each intercept rests on about {each:.0f} outcomes, which leaves {quote_all(biased)} about "
+            f"{1 / max(each - 1, 1):.0%} too far from no effect. Use {remedy}, or family=poisson for risk ratios, "
+            "which have no such bias.",
+        )
+
+
 def _movement_notes(panel: Panel, effects: SubjectEffects) -> Iterator[Note]:
     if names := panel.named(np.flatnonzero(panel.movement == Movement.ROUNDING)):
         yield Note(
@@ -100,7 +144,9 @@ def _movement_notes(panel: Panel, effects: SubjectEffects) -> Iterator[Note]:
 
 
 def _zero_event_notes(panel: Panel, effects: SubjectEffects) -> Iterator[Note]:
-    labels = sorted(panel.subject_labels[i] for i in np.flatnonzero(panel.events == 0))
+    labels = sorted(panel.subject_labels[panel.informative :])
+    kind = "without events" if not panel.family.is_bounded else "whose outcomes are all 0 or all 1"
+    kind += " in each stratum" * (panel.stratum is not None and panel.family.is_bounded)
     if labels and effects.fixed:
         treatment = {
             "half": "are credited with half an event for the subject-level terms "
@@ -109,14 +155,14 @@ def _zero_event_notes(panel: Panel, effects: SubjectEffects) -> Iterator[Note]:
         }[effects.zero_events]
         yield Note(
             "zero_event_subjects",
-            f"Subjects without events ({len(labels)}: {quote_all(labels)}) say nothing about the "
+            f"Subjects {kind} ({len(labels)}: {quote_all(labels)}) say nothing about the "
             f"observation-level terms, and {treatment}.",
         )
 
 
 def _correlation_notes(choice: Choice | None, panel: Panel, found: Disagreement | None) -> Iterator[Note]:
     names = disagreeing_terms(panel, found)
-    if choice is not None and choice.switched and not names:
+    if choice is not None and choice.switched and not names and not panel.weights_vary:
         message = (
             f"As {choice.reason}, {choice.chosen} is used. Its estimates are valid, but may be less precise."
         )
@@ -125,7 +171,7 @@ def _correlation_notes(choice: Choice | None, panel: Panel, found: Disagreement 
         switched = choice is not None and choice.switched
         linked = choice.first_choice if choice is not None and switched else "this fit"
         if found.noisy_intercepts:
-            causes = "Beside a subject effect that is barely known, only independence is unbiased."
+            causes = "Beside intercepts that are barely known, only independence is unbiased."
             remedy = "Use correlation=independence."
         else:
             causes = (
@@ -155,8 +201,8 @@ def _shock_notes(
         return
     if names := checks.panel.named(checks.columns[found.affected]):
         cause = (
-            f"Different subjects have high or low counts at the same times ({shock_test(found)}), so they are not "
-            "independent"
+            f"Different subjects have high or low {checks.panel.outcomes} at the same times ({shock_test(found)}), "
+            "so they are not independent"
         )
         if choice is not None and choice.switched:
             yield Note(
@@ -210,7 +256,7 @@ def _stage_two_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
     ):
         yield Note(
             "shared_shocks",
-            f"Subjects that are alike in {quote_all(names)} have high or low counts at the same times, as when "
+            f"Subjects that are alike in {quote_all(names)} are high or low at the same times, as when "
             "groups are observed in different seasons. Stage two cannot allow for that, so those intervals are too "
             "narrow. Use subject_effects=none, or add the shared cause to the formula.",
         )
@@ -231,6 +277,8 @@ def _stage_two_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
                 f"The intervals for {quote_all(names)} leave out the error of the observation-level terms, which is "
                 "large beside their own. Use subject_effects.slope_error=true.",
             )
+    if not panel.family.is_whole:
+        return
     bias = np.abs(second.few_events_bias(panel.events))
     se = np.array([inference.terms[column].se for column in panel.subject_columns])
     few = np.count_nonzero(panel.events < HANDFUL)

@@ -13,6 +13,7 @@ from longseq.base.notes import FitError
 from longseq.base.seeds import Seed
 from longseq.core.checks.disagreement import (
     LEAST_INFORMATION,
+    LEAST_INFORMATION_OF_STRATA,
     Disagreement,
     Units,
     difference_test,
@@ -108,7 +109,12 @@ class Checks:
         if fit is independence or not len(panel.observation_columns):
             return None
         diagonal = self._diagonal(independence) if fit.covariance.links_rows else fit
-        noisy = fit.sample.fixed_effects and bool(np.median(diagonal.expected.pivot) < LEAST_INFORMATION)
+        least = LEAST_INFORMATION if panel.stratum is None else LEAST_INFORMATION_OF_STRATA
+        noisy = (
+            fit.sample.fixed_effects
+            and panel.family.is_counts
+            and bool(np.median(diagonal.expected.pivot) < least)
+        )
         if (other := independence if noisy else diagonal) is fit:
             return None
         own = np.flatnonzero(np.isin(self.columns, panel.observation_columns))

@@ -70,7 +70,12 @@ def _correlation(
     fitted: dict[str, Disagreement | None] = {}
     for name, candidate in candidates.items():
         try:
-            fitted[name] = checks_of(replace(method, correlation=candidate)).disagreement
+            checks = checks_of(replace(method, correlation=candidate))
+            is_unsafe = panel.weights_vary and checks.fit.covariance.links_rows
+            # Of two names for working independence, the last is the plainer.
+            if (is_unsafe or checks.base is None) and name != list(candidates)[-1]:
+                continue
+            fitted[name] = checks.disagreement
         except FitError:
             if fitted or name != list(candidates)[-1]:
                 continue
@@ -80,6 +85,8 @@ def _correlation(
     else:
         name = next(iter(fitted))
     reason, evidence = f"the fit under {first} did not converge", dict[str, float]()
+    if panel.weights_vary:
+        reason = "the weights vary within subjects, which is safe only with a diagonal covariance"
     if first in fitted:
         reason, evidence = correlation_evidence(panel, fitted[first])
     if len(candidates) == 1:
@@ -119,19 +126,21 @@ def correlation_evidence(panel: Panel, found: Disagreement | None) -> tuple[str,
     neighbours, difference, shift = found.p_neighbours.min(), found.p_difference.min(), found.shift.max()
     evidence = {"p_neighbours": float(neighbours), "p_difference": float(difference), "shift": float(shift)}
     if not found.significant:
-        return "no sign that counts depend on neighbouring rows' covariates", evidence
+        return f"no sign that {panel.outcomes} depend on neighbouring rows' covariates", evidence
     if not found.affected.any():
         return f"a fit that assumes less moves no estimate by more than {shift:.2f} SE", evidence
     moved = quote_all([names[np.argmax(found.shift)]])
     if found.noisy_intercepts:
         return (
-            f"each subject has too few rows or events for such a fit, and {moved} moves by {shift:.1f} SE",
+            f"each {'subject' if panel.stratum is None else 'stratum'} has too few rows or events for such a fit, "
+            f"and {moved} moves by {shift:.1f} SE",
             evidence,
         )
     if found.neighbours_matter:
         source = quote_all([names[np.argmin(found.p_neighbours)]])
         return (
-            f"counts go with {source} in neighbouring rows ({_p(neighbours)}), and {moved} moves by {shift:.1f} SE",
+            f"{panel.outcomes} go with {source} in neighbouring rows ({_p(neighbours)}), "
+            f"and {moved} moves by {shift:.1f} SE",
             evidence,
         )
     return (

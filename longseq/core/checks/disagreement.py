@@ -28,6 +28,7 @@ DIFFERENCE_LEVEL = 0.01  # stricter: a chance difference is always large enough 
 # What the median subject must know about its intercept. In simulations, slopes are biased by about 1% at 5,
 # by 4% at 2, and by 30% at 0.5.
 LEAST_INFORMATION = 3.0
+LEAST_INFORMATION_OF_STRATA = 10.0  # they are short, and so many that a small bias shows
 MATERIAL_SHIFT = 0.3  # in standard errors. A bias of this size leaves a 95% interval covering 94%.
 
 

@@ -65,10 +65,9 @@ def shocks_between_subjects(fit: Fit, second: StageTwo) -> Flags:
     """
     subjects = fit.sample.clusters
     periods = Periods.of_equal_rows(subjects)
-    errors = _by_cell(
-        subjects.starts, fit.sample.count, fit.mean, *periods.cells(subjects), len(periods), False, False
-    )
-    weights = second.projection[:, : len(errors)] / fit.sample.events
+    errors = _by_cell(subjects.starts, *fit.as_counts, *periods.cells(subjects), len(periods), False, False)
+    totals = np.add.reduceat(fit.as_counts[not fit.sample.distribution.is_plain], subjects.starts[:-1])
+    weights = second.projection[:, : len(errors)] / totals
     together, apart = (
         np.square(weights @ errors).sum(axis=1),
         np.square(weights) @ np.square(errors).sum(axis=1),
@@ -83,7 +82,10 @@ def residual_comovement(fit: Fit) -> float:
 
     Changes have a short memory, so blocks of them are replicates, even with two subjects.
     """
-    subjects = fit.sample.clusters
+    subjects, (observed, expected) = fit.sample.clusters, fit.as_counts
+    if not fit.sample.distribution.family.is_whole:  # out of the outcome's unit
+        unit = fit.sample.distribution.unit
+        observed, expected = expected * unit**2 + (observed - expected) * unit, expected * unit**2
     length = np.median(subjects.lengths)
     # Scaling a subject by its own counts leaves a faint pattern, which very many short sequences would show.
     long = bool(length > len(subjects) / 2)
@@ -91,7 +93,7 @@ def residual_comovement(fit: Fit) -> float:
     statistics = []
     for scale, changes in ((periods, False), (periods, True), (Periods.single_times(subjects), True)):
         cells = scale.cells(subjects)
-        residuals = _by_cell(subjects.starts, fit.sample.count, fit.mean, *cells, len(scale), changes, long)
+        residuals = _by_cell(subjects.starts, observed, expected, *cells, len(scale), changes, long)
         own = np.square(residuals).sum(axis=1)
         if long:  # every subject has the same say
             residuals = residuals[own > 1e-12] / np.sqrt(own[own > 1e-12])[:, None]
@@ -105,12 +107,13 @@ def _comovement(residuals: Floats, blocks: int) -> float:
 
     Independent subjects give uncorrelated c of mean 0, whatever their serial correlation.
     """
-    total = squares = 0.0
-    for block in np.array_split(residuals, blocks, axis=1):
-        own = np.square(block).sum(axis=1)
-        products = block.T @ block if block.shape[1] < len(block) else block @ block.T
-        total += np.square(block.sum(axis=0)).sum() - own.sum()
-        squares += np.square(products).sum() - np.square(own).sum()
+    parts = np.array_split(residuals, blocks, axis=1)
+    own = np.add.reduceat(
+        np.square(residuals), np.cumsum([0, *(part.shape[1] for part in parts[:-1])]), axis=1
+    )
+    products = (part.T @ part if part.shape[1] < len(part) else part @ part.T for part in parts)
+    total = np.square(residuals.sum(axis=0)).sum() - own.sum()
+    squares = sum(np.vdot(each, each) for each in products) - np.square(own).sum()
     return float(total / np.sqrt(2 * squares)) if squares > 1e-12 else 0.0
 
 

@@ -1,4 +1,4 @@
-"""The working covariance W of the relative residuals r = y / mu - 1."""
+"""The working covariance W of the working residuals r, which for counts are y / mu - 1."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -29,7 +29,10 @@ class WorkingCovariance(ABC):
 
     @abstractmethod
     def solve(self, sequences: Sequences, mean: Floats, columns: Floats) -> Floats:
-        """W^-1 columns (rows x k), where W is block diagonal over the sequences."""
+        """W^-1 columns (rows x k), where W is block diagonal over the sequences.
+
+        For other families than counts, `mean` holds the precisions v = 1 / (g'(mu)^2 V(mu)), which for counts are mu.
+        """
 
     def sensitivity(self, count: Floats, mean: Floats, solved_residual: Floats) -> Floats:
         """Weights s such that D' W^-1 diag(s) D is the derivative J. Ones give the expected one, H."""
@@ -49,3 +52,17 @@ class Diagonal(WorkingCovariance):
 
     def solve(self, sequences: Sequences, mean: Floats, columns: Floats) -> Floats:
         return mean[:, None] * columns
+
+
+def solve_weighted(
+    covariance: WorkingCovariance,
+    sequences: Sequences,
+    precision: Floats,
+    weight: Floats | None,
+    columns: Floats,
+) -> Floats:
+    """w^1/2 W^-1 w^1/2 columns."""
+    if weight is None:
+        return np.ascontiguousarray(covariance.solve(sequences, precision, columns), dtype=float)
+    root = np.sqrt(weight)[:, None]
+    return np.ascontiguousarray(root * covariance.solve(sequences, precision, root * columns), dtype=float)

@@ -8,8 +8,8 @@ import numpy as np
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
-from longseq.core.fitting.covariance import WorkingCovariance
-from longseq.core.kernels.moments import absorb, fitted_means
+from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
+from longseq.core.kernels.moments import absorb
 from longseq.core.panel.sample import Sample, Sequences
 
 TOLERANCE = 1e-7  # on the last step's change of the linear predictor
@@ -68,10 +68,24 @@ class Fit:
     @cached_property
     def mean(self) -> Floats:
         sample = self.sample
-        intercepts = self.intercepts[sample.subject]
-        return fitted_means(
-            sample.design, sample.offset, sample.clusters.starts, intercepts, self.coefficients
-        )
+        return sample.means(sample.clusters.starts, self.intercepts[sample.subject], self.coefficients)
+
+    @cached_property
+    def _working(self) -> tuple[Floats, Floats]:
+        return self.sample.distribution.working(self.sample.count, self.mean)
+
+    @property
+    def precision(self) -> Floats:
+        """v, without the weights. For counts it is the mean."""
+        return self.mean if self.sample.distribution.family.is_counts else self._working[1]
+
+    @property
+    def as_counts(self) -> tuple[Floats, Floats]:
+        """O and E with O - E each row's score for an intercept, and E its information; for counts, y and mu."""
+        if self.sample.distribution.is_plain:
+            return self.sample.count, self.mean
+        expected = self.sample.distribution.weighted(self.precision)
+        return expected * (1 + self._working[0]), expected
 
     def design_of(self, chunk: tuple[int, int]) -> Floats:
         """The rows of D for a range of clusters, with the intercepts absorbed."""
@@ -87,14 +101,19 @@ class Fit:
     def solved(self, chunk: tuple[int, int], columns: Floats) -> Floats:
         """W^-1 columns, for the rows of a range of clusters."""
         sequences, rows = self.sample.clusters.part(*chunk)
-        return np.ascontiguousarray(self.covariance.solve(sequences, self.mean[rows], columns), dtype=float)
+        weight = self.sample.distribution.take(rows).weight
+        return solve_weighted(self.covariance, sequences, self.precision[rows], weight, columns)
 
     def relative_residuals(self, rows: slice) -> Floats:
-        return self.sample.count[rows] / self.mean[rows] - 1
+        if self.sample.distribution.family.is_counts:
+            return self.sample.count[rows] / self.mean[rows] - 1
+        return self._working[0][rows]
 
     @cached_property
     def pearson_residuals(self) -> Floats:
-        return (self.sample.count - self.mean) / np.sqrt(self.mean)
+        if self.sample.distribution.is_plain:
+            return (self.sample.count - self.mean) / np.sqrt(self.mean)
+        return self._working[0] * np.sqrt(self.sample.distribution.weighted(self.precision))
 
     @cached_property
     def scale(self) -> float:
@@ -146,6 +165,13 @@ class StratifiedFit(Fit):
 
     def _sequences(self, chunk: tuple[int, int]) -> tuple[int, int]:
         return self.sample.split.firsts[chunk[0]], self.sample.split.firsts[chunk[1]]
+
+
+def converged(change: float, equations: Equations, tolerance: float) -> bool:
+    """A small step; or, where near-collinear columns leave rounding noise, a negligible gain u' H^-1 u."""
+    if change < tolerance or not change < 1e-4:
+        return change < tolerance
+    return abs(float(equations.step @ equations.total @ equations.step)) < 1e-16
 
 
 def singular() -> FitError:

@@ -22,10 +22,12 @@ def check_sample(panel: Panel, sample: Sample, threads: Map) -> None:
     if sample.stratum is not None:
         _refuse_absorbed(panel, sample.spread, names)
         sample = sample.split.sample
+    # With two ends to the range no row is safely inside it, and only the fit itself can show separation.
+    has_events = (sample.count > panel.family.lower) | panel.family.is_bounded
 
     def products(chunk: tuple[int, int]) -> Floats:
         sequences, rows = sample.clusters.part(*chunk)
-        design, events = sample.design[rows], np.flatnonzero(sample.count[rows] > 0)
+        design, events = sample.design[rows], np.flatnonzero(has_events[rows])
         at_events = design.take(events, axis=0)
         if sample.fixed_effects:
             at_events -= at_events[_first_event(events, sequences.starts)[sequences.owner[events]]]
@@ -35,7 +37,7 @@ def check_sample(panel: Panel, sample: Sample, threads: Map) -> None:
     _refuse_aliased(everywhere, names, within=sample.fixed_effects, panel=panel)
     directions = _null_space(at_events, np.diag(everywhere))
     if directions.size:
-        has_events, along = sample.count > 0, sample.design @ directions
+        along = sample.design @ directions
         if sample.fixed_effects:
             events = np.flatnonzero(has_events)
             along -= along[events[_first_event(events, sample.clusters.starts)]][sample.clusters.owner]
@@ -49,6 +51,15 @@ def check_subject_design(design: Floats, has_events: Flags, names: Sequence[str]
     if directions.size:
         loadings = directions * np.sqrt(np.diag(products))[:, None]
         _refuse_separated(design[~has_events] @ directions, loadings, names, "subjects")
+
+
+def separated(direction: Floats, names: Sequence[str]) -> InputError:
+    involved = list(compress(names, np.abs(direction) > 0.01 * np.abs(direction).max()))
+    involved = [name for name in involved if name != "Intercept"] or involved
+    return InputError(
+        f"There is separation by {quote_all(involved)}: in some rows that predicts the outcome perfectly, so an "
+        "effect would be infinite. Merge a level with another, leave those rows out, or remove the term."
+    )
 
 
 def _refuse_absorbed(panel: Panel, spread: Floats, names: Sequence[str]) -> None:
@@ -149,7 +160,7 @@ def _refuse_separated(along: Floats, loadings: Floats, names: Sequence[str], uni
         )
         raise InputError(
             f"{subject} separated: a level, or its reference level, marks only {units} with no events, so a "
-            f"rate ratio would be 0 or infinite. Merge that level with another, leave those {units} out, or "
+            f"ratio would be 0 or infinite. Merge that level with another, leave those {units} out, or "
             "remove the term."
         )
 

@@ -1,4 +1,4 @@
-"""The fit under working independence: Newton's method on the Poisson likelihood."""
+"""The fit under working independence; for unweighted counts, Newton's method on the profile likelihood."""
 
 import numpy as np
 
@@ -6,10 +6,11 @@ from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import Diagonal
-from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, singular
+from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, converged, singular
+from longseq.core.fitting.general import fit_general
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
-from longseq.core.kernels.moments import fitted_means, poisson_moments
+from longseq.core.kernels.moments import fitted_means, weighted_moments
 from longseq.core.panel.sample import Sample
 
 MAX_PASSES = 100
@@ -21,6 +22,8 @@ def fit_independence(
 ) -> Fit:
     if sample.stratum is not None:
         return StratifiedFit.of(fit_independence(sample.split.sample, start, tolerance, threads), sample)
+    if not sample.distribution.is_plain:
+        return fit_general(sample, tolerance, threads)
     beta = _null_model(sample) if start is None else start
     parts = chunks(sample.clusters.starts)
     step, best = np.zeros(len(beta)), -np.inf
@@ -54,21 +57,10 @@ def fit_independence(
     )
 
 
-def converged(change: float, equations: Equations, tolerance: float) -> bool:
-    """A small step; or, where near-collinear columns leave rounding noise, a negligible gain u' H^-1 u."""
-    if change < tolerance or not change < 1e-4:
-        return change < tolerance
-    return abs(float(equations.step @ equations.total @ equations.step)) < 1e-16
-
-
 def _null_model(sample: Sample) -> Floats:
-    beta = np.zeros(sample.design.shape[1])
-    if not sample.fixed_effects:
-        # The design's closest approach to a constant log rate: the intercept, or dummies that stand for it.
-        scaled = sample.design[:: max(1, len(sample.count) // 2000)] / sample.spread
-        rate = np.log(sample.count.sum() / np.exp(sample.offset).sum())
-        beta = np.linalg.lstsq(scaled, np.full(len(scaled), rate))[0] / sample.spread
-    return beta
+    if sample.fixed_effects:
+        return np.zeros(sample.design.shape[1])
+    return sample.constant(np.log(sample.count.sum() / np.exp(sample.offset).sum()))
 
 
 def _moments(sample: Sample, beta: Floats, parts: list[tuple[int, int]], threads: Map) -> Floats:
@@ -76,7 +68,7 @@ def _moments(sample: Sample, beta: Floats, parts: list[tuple[int, int]], threads
         starts = sample.clusters.starts[chunk[0] : chunk[1] + 1]
         rows = slice(starts[0], starts[-1])
         mean = fitted_means(sample.design, sample.offset, starts, np.zeros(len(starts) - 1), beta)
-        return poisson_moments(sample.design[rows], sample.count[rows], mean, starts - starts[0])
+        return weighted_moments(sample.design[rows], sample.count[rows], mean, starts - starts[0])
 
     return np.concatenate(threads(of, parts))
 

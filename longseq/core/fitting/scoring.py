@@ -5,16 +5,15 @@ import numpy as np
 from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map, serial
-from longseq.core.fitting.covariance import WorkingCovariance
-from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit
-from longseq.core.fitting.independence import converged
+from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
+from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, converged
 from longseq.core.kernels.chunks import chunks
-from longseq.core.kernels.moments import augment, fitted_means, gee_moments
+from longseq.core.kernels.moments import augment, gee_moments
 from longseq.core.panel.sample import Sample
 
 NEWTON_PASSES = 30
 SCORING_PASSES = 300
-LONGEST_STEP = 1.0  # in an intercept, and in any term's root mean square contribution to log mu
+LONGEST_STEP = 1.0  # in an intercept, and in any term's root mean square contribution to the linear predictor
 
 
 def fit_correlated(
@@ -75,8 +74,9 @@ def _fixed_steps(start: Fit, covariance: WorkingCovariance, steps: int, threads:
 def _is_last(
     step: Floats, intercept_step: Floats, equations: Equations, sample: Sample, tolerance: float
 ) -> bool:
-    largest = np.abs(intercept_step).max()
-    return converged(float(np.abs(step) @ sample.spread + largest), equations, tolerance) and bool(
+    unit = sample.distribution.unit
+    largest = np.abs(intercept_step).max() / unit
+    return converged(float(np.abs(step) @ sample.spread / unit + largest), equations, tolerance) and bool(
         largest < tolerance
     )
 
@@ -88,11 +88,16 @@ def _moments(
         sequences, rows = sample.clusters.part(*chunk)
         design, count = sample.design[rows], sample.count[rows]
         own_intercepts = intercepts[sample.subject[chunk[0] : chunk[1]]]
-        mean = fitted_means(design, sample.offset[rows], sequences.starts, own_intercepts, beta)
-        columns = np.empty((len(count), len(beta) + 2))
-        augment(design, count, mean, columns)
-        solved = np.ascontiguousarray(covariance.solve(sequences, mean, columns), dtype=float)
-        sensitivity = np.ascontiguousarray(covariance.sensitivity(count, mean, solved[:, -1]), dtype=float)
+        mean = sample.means(sample.clusters.starts[chunk[0] : chunk[1] + 1], own_intercepts, beta)
+        own, precision, columns = sample.distribution.take(rows), mean, np.empty((len(count), len(beta) + 2))
+        if own.family.is_counts:
+            augment(design, count, mean, columns)
+        else:
+            columns[:, 0], columns[:, 1:-1] = 1, design
+            columns[:, -1], precision = own.working(count, mean)
+        solved = solve_weighted(covariance, sequences, precision, own.weight, columns)
+        residual = solved[:, -1] if own.weight is None else solved[:, -1] / own.weight
+        sensitivity = np.ascontiguousarray(covariance.sensitivity(count, mean, residual), dtype=float)
         if solved.shape != columns.shape or sensitivity.shape != count.shape:  # kernels check no bounds
             raise ValueError(f"{type(covariance).__name__} returned an array of the wrong shape.")
         return gee_moments(columns, solved, sensitivity, sequences.starts)
@@ -110,10 +115,10 @@ def _guarded(observed: Floats, expected: Floats, sample: Sample) -> Floats:
 
 
 def _damped(equations: Equations, sample: Sample) -> tuple[Floats, Floats]:
-    step = equations.step
-    step = step / max(1.0, np.abs(step * sample.spread).max(initial=0) / LONGEST_STEP)
+    step, longest = equations.step, LONGEST_STEP * sample.distribution.unit
+    step = step / max(1.0, np.abs(step * sample.spread).max(initial=0) / longest)
     intercept_step = equations.intercept_step - equations.centre @ step
-    return step, np.clip(intercept_step, -LONGEST_STEP, LONGEST_STEP)
+    return step, np.clip(intercept_step, -longest, longest)
 
 
 def _diverged() -> FitError:

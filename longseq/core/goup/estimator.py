@@ -15,6 +15,7 @@ from longseq.core.fitting.fit import Fit
 from longseq.core.goup.covariance import LARGEST_VARIANCE, GoupCovariance, HeldParameters
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
+from longseq.core.panel.sample import Sequences
 
 LARGEST_SERIAL_VARIANCE = 6.0
 SPAN_GROUPS = 5
@@ -113,12 +114,10 @@ def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float]:
     variance_bounds = (0.0, LARGEST_SERIAL_VARIANCE if apart.any() else 0.0)
     gamma_bounds = (0.0, 0.0)
     if apart.any():
-        # From a decay as slow as the longest span, to one as fast as the closest twentieth of the pairs can show.
-        gaps, shares = (
-            sums.gap[apart][::-1],
-            np.cumsum(sums.expected[apart][::-1]) / sums.expected[apart].sum(),
-        )
-        gamma_bounds = (0.0, float(np.log(2 / gaps[np.searchsorted(shares, 0.0499)])))
+        gamma_bounds = (
+            0.0,
+            fastest_decay(sums.gap, sums.expected),
+        )  # from a decay as slow as the longest span
     if held.sigma_c2 is not None:
         variance_bounds = (held.sigma_c2, held.sigma_c2)
     if held.gamma is not None:
@@ -145,14 +144,24 @@ def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float]:
     return float(best[0]), float(best[1])
 
 
+def fastest_decay(gap: Floats, weight: Floats) -> float:
+    """log gamma for a decay as fast as the closest twentieth of the pairs can show."""
+    gaps, weight = gap[gap > 0][::-1], weight[gap > 0][::-1]
+    return float(np.log(2 / gaps[np.searchsorted(np.cumsum(weight) / weight.sum(), 0.0499)]))
+
+
+def pair_lags(sequences: Sequences) -> Integers:
+    longest = max(int(sequences.lengths.max()) // 5, 3)
+    return np.unique(np.geomspace(1, longest, LAGS).round().astype(np.int64))
+
+
 def pair_sums(fit: Fit, threads: Map) -> PairSums:
     """From an independence fit with fixed subject effects."""
     sample, mean = fit.sample, fit.mean
     starts, time = sample.clusters.starts, sample.clusters.time
     span = time[starts[1:] - 1] - time[starts[:-1]]
     unit = float(span.max()) or 1.0
-    longest = max(int(sample.clusters.lengths.max()) // 5, 3)
-    lags = np.unique(np.geomspace(1, longest, LAGS).round().astype(np.int64))
+    lags = pair_lags(sample.clusters)
     parts = threads(
         lambda c: _sums(starts[c[0] : c[1] + 1], time, sample.count, mean, lags, unit), chunks(starts)
     )
@@ -197,12 +206,12 @@ def _sums(
             by_subject[i, 1] += (w * mu[j]) ** 2 * shrink
             by_subject[i, 2] += w * mu[j]
             by_subject[i, 3] += (mu[j] / events) ** 2
-        _add_pairs(points[: last + 1], lags, shrink, bins)
+        add_pairs(points[: last + 1], lags, shrink, bins)
     return bins, by_subject
 
 
 @kernel
-def _add_pairs(points: Floats, lags: Integers, shrink: float, bins: Floats) -> None:
+def add_pairs(points: Floats, lags: Integers, shrink: float, bins: Floats) -> None:
     """Points are (time, sum w y, sum w mu). Lags reach a fifth of the sequence."""
     used = 0
     while used < len(lags) and lags[used] <= max(len(points) // 5, 3):

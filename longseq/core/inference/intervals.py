@@ -12,7 +12,7 @@ from longseq.core.fitting.fit import Equations, Fit
 from longseq.core.inference.sandwich import Leverage
 from longseq.core.inference.stage_two import StageTwo
 from longseq.core.inference.variance import Variance, margin, quadratic
-from longseq.core.kernels.moments import poisson_moments
+from longseq.core.kernels.moments import weighted_moments
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import pooled_origin
 
@@ -177,11 +177,18 @@ def _plus(first: Contrast, own: float, df: float) -> Contrast:
 def information_criteria(inference: Inference) -> tuple[float, float]:
     """QIC (Pan 2001) and its penalty, CIC (Hin and Wang 2009).
 
-    QIC = -2 sum(y log mu - mu) + 2 CIC, and CIC = tr(H_I V), with the Poisson scale of 1.
+    For counts QIC = -2 sum(y log mu - mu) + 2 CIC, and CIC = tr(H_I V), with the Poisson scale of 1.
 
     H_I is the information under independence at the fitted means. Both cover stage one's coefficients.
     """
-    sample, mean = inference.fit.sequenced.sample, inference.fit.sequenced.mean
-    moments = poisson_moments(sample.design, sample.count, mean, sample.clusters.starts)
+    fit = inference.fit.sequenced
+    sample, mean, own = fit.sample, fit.mean, fit.sample.distribution
+    moments = weighted_moments(sample.design, *fit.as_counts, sample.clusters.starts)
     cic = float(np.sum(Equations.of(moments, sample).total * inference.variance.matrix))
-    return float(-2 * (special.xlogy(sample.count, mean) - mean).sum() + 2 * cic), cic
+    if own.family.is_counts:
+        return float(-2 * own.weighted(special.xlogy(sample.count, mean) - mean).sum() + 2 * cic), cic
+    deviance = own.family.deviance(sample.count, mean, own.size)
+    if own.family.is_whole:
+        return deviance + 2 * cic, cic
+    cic /= fit.scale  # the scale is free, and is profiled out
+    return len(mean) * float(np.log(max(deviance, 1e-300) / len(mean))) + 2 * cic, cic

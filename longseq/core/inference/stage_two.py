@@ -11,15 +11,12 @@ from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import FitError
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.identifiability import check_subject_design
-from longseq.core.inference.periods import Periods
+from longseq.core.inference.levels import HALF_EVENT, series_variance, subject_levels
 from longseq.core.inference.sandwich import FULL_LEVERAGE, Leverage, Satterthwaite
 from longseq.core.inference.variance import Variance, margin, quadratic
-from longseq.core.kernels.moments import fitted_means
 from longseq.core.panel.panel import Panel
-from longseq.core.panel.sample import Sequences
 from longseq.core.subject_effects import SubjectEffects
 
-HALF_EVENT = 0.5
 SPREAD_LEVEL = 0.1  # lenient: a needless switch only widens an interval
 MATERIAL_WIDENING = 1.2
 
@@ -101,11 +98,13 @@ class StageTwo:
 
 
 def stage_two(panel: Panel, fit: Fit, effects: SubjectEffects) -> StageTwo:
-    log_rates, centres, noise = _intercepts(panel, fit, effects)
-    subjects = len(log_rates)
+    subjects = len(panel.lengths) if effects.zero_events == "half" else panel.informative
+    log_rates, centres, noise = subject_levels(panel, fit, subjects)
     # Centred columns of unit size keep the algebra accurate; `restore` takes coefficients back.
     design, restore = _standardised(panel.subject_design[:subjects], panel.intercept)
-    check_subject_design(design, panel.events[:subjects] > 0, panel.named(panel.subject_columns), panel)
+    check_subject_design(
+        design, np.arange(subjects) < panel.informative, panel.named(panel.subject_columns), panel
+    )
     df: float = subjects - design.shape[1]
     inverse = np.linalg.inv(design.T @ design)
     projection = inverse @ design.T
@@ -114,7 +113,7 @@ def stage_two(panel: Panel, fit: Fit, effects: SubjectEffects) -> StageTwo:
     variance = own_variance = sigma_b2 * inverse
     weights, modelled = np.ones(subjects), np.full(subjects, sigma_b2)
     if len(panel.lengths) == 1:
-        level_variance, df = _level_variance(panel, fit)
+        level_variance, df = series_variance(panel, fit)
         variance = own_variance = level_variance * inverse
     elif effects.reweighted and df:
         # Through this part of the centres the slopes' error moves the coefficients, and leaves no residual.
@@ -154,41 +153,6 @@ def _leverage(design: Floats, restore: Floats) -> Leverage:
     return Leverage(
         root, inverse_root, np.minimum(size**2, 1), (basis / np.where(size > 0, size, 1))[:, :, None]
     )
-
-
-def _intercepts(panel: Panel, fit: Fit, effects: SubjectEffects) -> tuple[Floats, Floats, Floats]:
-    """nu_i; the covariate values at which it is known best; and its model-based variance there, over the scale."""
-    known = len(fit.intercepts) if panel.stratum is None else 0
-    intercepts, centres, noise = (
-        own[:known] for own in (fit.intercepts, fit.expected.centre, 1 / fit.expected.pivot)
-    )
-    last = len(panel.lengths) if effects.zero_events == "half" else np.count_nonzero(panel.events)
-    if last > known:
-        # Without an intercept of its own, a subject's level is log(events / sum of exposure x exp(x' beta)).
-        starts, events = panel.starts[known : last + 1], np.maximum(panel.events[known:last], HALF_EVENT)
-        mean = fitted_means(panel.design, panel.offset, starts, np.zeros(len(events)), fit.coefficients)
-        totals = np.add.reduceat(mean, starts[:-1] - starts[0])
-        weighted = np.add.reduceat(
-            mean[:, None] * panel.design[starts[0] : starts[-1]], starts[:-1] - starts[0]
-        )
-        intercepts = np.concatenate((intercepts, np.log(events / totals)))
-        centres = np.concatenate((centres, weighted / totals[:, None]))
-        noise = np.concatenate((noise, 1 / events))
-    means = panel.means[: len(intercepts)]
-    return intercepts - means @ fit.coefficients, centres + means, noise
-
-
-def _level_variance(panel: Panel, fit: Fit) -> tuple[float, float]:
-    """Of a single series' log rate, with its df: the jackknife of log(O / E) over periods."""
-    series = Sequences(panel.starts, panel.time)
-    mean = fitted_means(panel.design, panel.offset, panel.starts, np.zeros(1), fit.coefficients)
-    firsts = Periods.of_equal_rows(series).cells(series)[0][:-1]
-    observed, expected = (np.add.reduceat(own, firsts) / own.sum() for own in (panel.count, mean))
-    if len(firsts) < 2:
-        return np.nan, 0
-    return float(np.square((observed - expected) / (1 - expected)).sum()), 1 / float(
-        np.square(expected).sum()
-    ) - 1
 
 
 def _standardised(design: Floats, intercept: int | None) -> tuple[Floats, Floats]:

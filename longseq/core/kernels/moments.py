@@ -14,15 +14,15 @@ TILE = 240  # rows are copied in tiles, a column to a line, so that sums over ro
 
 
 @kernel
-def fitted_means(
+def linear_predictors(
     design: Floats, offset: Floats, starts: Integers, intercepts: Floats, beta: Floats
 ) -> Floats:
-    """mu = exp(offset + the cluster's intercept + x' beta) for rows `starts[0]:starts[-1]`."""
-    mean = np.empty(starts[-1] - starts[0])
+    """offset + the cluster's intercept + x' beta, for rows `starts[0]:starts[-1]`."""
+    linear = np.empty(starts[-1] - starts[0])
     for cluster in range(len(starts) - 1):
         start, stop = starts[cluster], starts[cluster + 1]
         own, x, log_exposure = (
-            mean[start - starts[0] : stop - starts[0]],
+            linear[start - starts[0] : stop - starts[0]],
             design[start:stop],
             offset[start:stop],
         )
@@ -39,6 +39,15 @@ def fitted_means(
                 for k in range(len(beta)):
                     total += x[j, k] * beta[k]
                 own[j] += total
+    return linear
+
+
+@kernel
+def fitted_means(
+    design: Floats, offset: Floats, starts: Integers, intercepts: Floats, beta: Floats
+) -> Floats:
+    """The same under a log link, as means."""
+    mean = linear_predictors(design, offset, starts, intercepts, beta)
     for j in range(len(mean)):
         mean[j] = exp(mean[j])
     return mean
@@ -78,8 +87,8 @@ def _add_products(left: Floats, right: Floats, size: int, upper: bool, totals: F
 
 
 @kernel
-def poisson_moments(design: Floats, count: Floats, mean: Floats, starts: Integers) -> Floats:
-    """D' [diag(mu) D, y] for each cluster."""
+def weighted_moments(design: Floats, last: Floats, weight: Floats, starts: Integers) -> Floats:
+    """D' [diag(weight) D, last] for each cluster."""
     width = design.shape[1] + 1
     moments = np.zeros((len(starts) - 1, width, width + 1))
     plain, weighted = np.ones((width, TILE)), np.empty((width + 1, TILE))
@@ -87,12 +96,12 @@ def poisson_moments(design: Floats, count: Floats, mean: Floats, starts: Integer
         for start in range(starts[cluster], starts[cluster + 1], TILE):
             size = min(TILE, starts[cluster + 1] - start)
             _transpose(design[start : start + size], plain[1:])
-            mu, y = mean[start : start + size], count[start : start + size]
+            v, y = weight[start : start + size], last[start : start + size]
             for j in range(size):
                 weighted[width, j] = y[j]
             for b in range(width):
                 for j in range(size):
-                    weighted[b, j] = mu[j] * plain[b, j]
+                    weighted[b, j] = v[j] * plain[b, j]
             _add_products(plain, weighted, size, True, moments[cluster])
         for a in range(width):
             for b in range(a):

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from longseq.base.arrays import Floats, Integers
+from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.parallel import Map
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel, ordered_kernel
+from longseq.core.panel.distribution import informative
 from longseq.data.model_data import ModelData
 
 
@@ -25,13 +26,24 @@ def order_rows(data: ModelData, threads: Map) -> tuple[Integers, Integers, Integ
         threads(sort_by_time, chunks(starts))
     events, weighted, ties = _signatures(data.count, time if time is not None else np.empty(0), rows, starts)
     lengths = np.diff(starts)
-    # By content, so that resampling draws do not depend on labels. Subjects without events come last.
-    subjects = np.lexsort((weighted, lengths, -events))
+    # By content, so that resampling draws do not depend on labels. Subjects without a finite intercept come last.
+    subjects = np.lexsort((weighted, lengths, -events, ~_informative(data, events)))
     ordered_starts = np.concatenate(([0], np.cumsum(lengths[subjects])))
     rows = _concatenate(rows, starts, subjects)
     if ties:
         _shuffle_ties(data, rows, ordered_starts)
     return rows, ordered_starts, subjects
+
+
+def _informative(data: ModelData, events: Floats) -> Flags:
+    family = data.model.family
+    if family.is_counts:
+        return events > 0
+    outcome = data.count if data.trials is None else data.count / data.trials
+    if data.stratum is None:
+        return informative(family, outcome, data.subject)
+    group = np.unique(data.subject * (data.stratum.max() + 1) + data.stratum, return_inverse=True)[1]
+    return np.bincount(data.subject, informative(family, outcome, group)[group]) > 0
 
 
 def _shuffle_ties(data: ModelData, rows: Integers, starts: Integers) -> None:
@@ -46,7 +58,11 @@ def _shuffle_ties(data: ModelData, rows: Integers, starts: Integers) -> None:
     first[starts[:-1]] = True
     tied = np.flatnonzero(~(first & np.append(first[1:], True)))
     group, members = np.cumsum(first)[tied], rows[tied]
-    content = [own for own in (data.count, *data.design, data.exposure, data.stratum) if own is not None]
+    content = [
+        own
+        for own in (data.count, *data.design, data.exposure, data.stratum, data.trials, data.weight)
+        if own is not None
+    ]
     members = members[np.lexsort([*(values[members] for values in content), group])]
     rows[tied] = members[np.lexsort((np.random.default_rng(0).random(len(tied)), group))]
 

@@ -12,8 +12,10 @@ from longseq.base.parallel import Map, serial
 from longseq.base.quoting import quote_all
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
+from longseq.core.panel.distribution import Distribution, informative
 from longseq.core.panel.movement import Movement, movement_of
 from longseq.core.panel.ordering import order_rows
+from longseq.data.family import Family
 from longseq.data.formula.column import Column
 from longseq.data.model_data import ModelData
 
@@ -24,9 +26,9 @@ MAX_INFORMATION_CELLS = 100_000_000  # subjects x columns^2; several such arrays
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Subject i has rows `starts[i]:starts[i + 1]`. Subjects without events come last."""
+    """Subject i has rows `starts[i]:starts[i + 1]`. Those without a finite intercept come last."""
 
-    count: Floats
+    count: Floats  # the outcome, per trial
     offset: Floats  # log exposure
     time: Floats  # the row's position in its subject when there is no time column
     has_time: bool
@@ -42,6 +44,7 @@ class Panel:
     columns: tuple[Column, ...]
     movement: Integers  # of each column within subjects
     stratum: Integers | None  # of each row, numbered as they first appear
+    distribution: Distribution
 
     @cached_property
     def lengths(self) -> Integers:
@@ -49,12 +52,42 @@ class Panel:
 
     @cached_property
     def events(self) -> Floats:
-        return np.add.reduceat(self.count, self.starts[:-1])
+        """Each subject's total of the outcome."""
+        trials = self.distribution.trials
+        return np.add.reduceat(
+            self.count if trials is None else np.rint(self.count * trials), self.starts[:-1]
+        )
+
+    @property
+    def family(self) -> Family:
+        return self.distribution.family
+
+    @property
+    def outcomes(self) -> str:
+        return "counts" if self.family.is_counts else "outcomes"
+
+    @cached_property
+    def informative(self) -> int:
+        """How many subjects have a finite intercept: for counts, those with events."""
+        if self.family.is_counts:
+            return int(np.count_nonzero(self.events))
+        owner = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        if self.stratum is None:
+            return int(informative(self.family, self.count, owner).sum())
+        return len(np.unique(owner[informative(self.family, self.count, self.stratum)[self.stratum]]))
+
+    @cached_property
+    def weights_vary(self) -> bool:
+        """Within some subject."""
+        weight = self.distribution.weight
+        return (
+            weight is not None and movement_of(weight, np.arange(len(weight)), self.starts) >= Movement.SLIGHT
+        )
 
     @property
     def has_few_subjects(self) -> bool:
         """Too few for the spread between them to measure an error."""
-        return int(np.count_nonzero(self.events)) < FEW_SUBJECTS
+        return self.informative < FEW_SUBJECTS
 
     @cached_property
     def intercept(self) -> int | None:
@@ -91,6 +124,9 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
             time[part] = np.arange(part.start, part.stop) - own_start
 
     threads(fill, chunks(starts))
+    trials, weight = (None if own is None else own[rows] for own in (data.trials, data.weight))
+    count = count if trials is None else count / trials
+    distribution = Distribution.of(data.model.family, count, trials, weight, data.response)
     stratum = None
     if data.stratum is not None:
         stratum = pd.factorize(data.subject[rows] * (data.stratum.max() + 1) + data.stratum[rows])[0].astype(
@@ -128,15 +164,12 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         columns=data.columns,
         movement=movement,
         stratum=stratum,
+        distribution=distribution,
     )
 
 
 def _check_size(data: ModelData) -> None:
     subjects, columns = len(data.subject_labels), len(data.columns)
-    if not data.count.any():
-        raise InputError(
-            f"'{data.response}' is 0 in every row, so there are no events to model. Choose another outcome."
-        )
     if subjects * columns**2 > MAX_INFORMATION_CELLS:
         raise InputError(
             f"{subjects:,} subjects with {columns:,} design columns are past the limit of "

@@ -1,6 +1,6 @@
 """The rows that one set of estimating equations is solved on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import FitError, InputError
 from longseq.core.kernels.compiled import kernel
+from longseq.core.kernels.moments import fitted_means, linear_predictors
+from longseq.core.panel.distribution import Distribution, informative
 from longseq.core.panel.panel import Panel
 
 
@@ -68,6 +70,7 @@ class Sample:
     fixed_effects: bool
     spread: Floats  # each column's root mean square in the full data: the yardstick of a step
     stratum: Integers | None = None  # of each row: 0, 1, ... They have the intercepts in the subjects' place.
+    distribution: Distribution = field(default_factory=Distribution)
 
     @cached_property
     def split(self) -> "Split":
@@ -84,13 +87,25 @@ class Sample:
         count, offset, time, design = columns
         starts = np.append(np.flatnonzero(np.diff(key, prepend=-1)), len(key))
         stratum = self.stratum[starts[:-1] if order is None else order[starts[:-1]]]
-        sample = Sample(count, offset, design, Sequences(starts, time), stratum, True, self.spread)
+        own = self.distribution if order is None else self.distribution.take(order)
+        sample = Sample(count, offset, design, Sequences(starts, time), stratum, True, self.spread, None, own)
         return Split(sample, order, np.searchsorted(starts, self.clusters.starts))
 
     @cached_property
     def events(self) -> Floats:
         """By subject."""
         return np.bincount(self.subject, np.add.reduceat(self.count, self.clusters.starts[:-1])).astype(float)
+
+    def constant(self, value: float) -> Floats:
+        """The coefficients that come closest to one linear predictor: the intercept's, or those of dummies."""
+        scaled = self.design[:: max(1, len(self.count) // 2000)] / self.spread
+        return np.asarray(np.linalg.lstsq(scaled, np.full(len(scaled), value))[0] / self.spread, dtype=float)
+
+    def means(self, starts: Integers, intercepts: Floats, beta: Floats) -> Floats:
+        """Of the clusters that begin at `starts`, each with its intercept."""
+        if self.distribution.family.is_counts:
+            return fitted_means(self.design, self.offset, starts, intercepts, beta)
+        return self.distribution.mean(linear_predictors(self.design, self.offset, starts, intercepts, beta))
 
     def take(self, subsample: Subsample) -> "Sample":
         """The subsample. With fixed effects, subjects or strata left without events say nothing and are omitted."""
@@ -108,14 +123,23 @@ class Sample:
         subject = _renumbered(self.subject[owner])
         stratum = None if self.stratum is None else _renumbered(self.stratum[rows])
         sample = Sample(
-            count, offset, design, Sequences(starts, time), subject, self.fixed_effects, self.spread, stratum
+            count,
+            offset,
+            design,
+            Sequences(starts, time),
+            subject,
+            self.fixed_effects,
+            self.spread,
+            stratum,
+            self.distribution.take(rows),
         )
-        if not sample.events.any():
-            raise FitError("The subsample has no events. Draw larger subsamples.")
-        if stratum is not None and not (kept := np.bincount(stratum, count)[stratum] > 0).all():
-            return self.take(Subsample(rows[kept], sample.clusters.owner[kept]))
-        if self.fixed_effects and not sample.events.all():
-            kept = np.repeat(sample.events[subject] > 0, np.diff(starts))
+        if self.distribution.family.is_counts and stratum is None and sample.events.all():
+            return sample
+        group = stratum if stratum is not None else (subject * self.fixed_effects)[sample.clusters.owner]
+        kept = informative(self.distribution.family, count, group)[group]
+        if not kept.any():
+            raise FitError("The subsample has no events, or nothing else. Draw larger subsamples.")
+        if not kept.all():
             return self.take(Subsample(rows[kept], sample.clusters.owner[kept]))
         return sample
 
@@ -148,15 +172,22 @@ def _renumbered(codes: Integers) -> Integers:
 
 def within_sample(panel: Panel) -> Sample:
     """With fixed subject effects: observation-level columns, in the subjects, or strata, that have events."""
-    subjects = int(np.count_nonzero(panel.events))
+    subjects = panel.informative
     if panel.stratum is None:
         return _sample(panel, panel.design[: panel.starts[subjects]], subjects, fixed_effects=True)
-    rows = np.flatnonzero(np.bincount(panel.stratum, panel.count)[panel.stratum])
+    rows = np.flatnonzero(informative(panel.family, panel.count, panel.stratum)[panel.stratum])
+    if not len(rows):
+        raise InputError("The outcome varies within no stratum. Use longer strata.")
     count, offset, time, design = _gather(rows, panel.count, panel.offset, panel.time, panel.design)
     stratum = _renumbered(panel.stratum[rows])
     _centre_within(stratum, int(stratum.max()) + 1, design)
-    clusters = Sequences(np.searchsorted(rows, panel.starts[: subjects + 1]), time)
-    return Sample(count, offset, design, clusters, np.arange(subjects), True, _spread(design), stratum)
+    clusters, own = (
+        Sequences(np.searchsorted(rows, panel.starts[: subjects + 1]), time),
+        panel.distribution.take(rows),
+    )
+    return Sample(
+        count, offset, design, clusters, np.arange(len(clusters)), True, _spread(design), stratum, own
+    )
 
 
 def pooled_sample(panel: Panel) -> Sample:
@@ -190,6 +221,7 @@ def _sample(panel: Panel, design: Floats, subjects: int, *, fixed_effects: bool)
         subject=np.arange(subjects),
         fixed_effects=fixed_effects,
         spread=_spread(design),
+        distribution=panel.distribution.take(slice(rows)),
     )
 
 

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta, timezone
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -28,6 +28,7 @@ STARTS_WITH_DAY = (
     rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d{{2,4}}|{_MONTH}[-. ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{2,4}})"
     r"(?:[T ,:_].*)?)"
 )
+_OFFSET = r":\d\d(?:[.,]\d+)? ?(?:UTC|GMT)?(?P<offset>[-+]\d\d?(?::?[0-5]\d)?)$"
 _WEEK = r"(?P<year>\d{4})[- ]?[Ww](?P<week>\d\d?)"
 _ORDERS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y %m", "%m %Y"),
@@ -36,13 +37,17 @@ _ORDERS = (
 
 
 def to_dates(text: Text, time_format: str | None, time_zone: str | None) -> pd.Series:
-    """The moment in each row: in `time_zone`, or else in UTC where an offset places it, or else as written."""
+    """The moment in each row: in `time_zone`, or at the one offset that all rows give, or in UTC, or as written."""
     if len(text.values) and text.matches(_WEEK).all():
         moments = _parse_weeks(text)
     elif time_format is not None and re.search("%[HI]", time_format):
         moments = parse_with_format(text, text.values.to_pylist(), time_format)
     else:
         moments = _parse(text, time_format, time_zone)
+    if moments.tz is not None:
+        offsets = set(pc.struct_field(pc.extract_regex(text.values, _OFFSET), "offset").unique().to_pylist())
+        if len(offsets) == 1 and (offset := offsets.pop()):
+            moments = moments.tz_convert(timezone(timedelta(minutes=_minutes(offset))))
     by_row = moments.array.take(text.codes, allow_fill=True)
     return in_zone(pd.Series(by_row, index=text.column.index, name=text.column.name), time_zone)
 

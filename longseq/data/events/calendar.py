@@ -38,8 +38,13 @@ class Calendar:
         step, start = Step.of(1 if period is None else period, "data.period", for_dates=for_dates), 0.0
         if period is None:
             _check_daily(times if listed is None else listed)
-        phases = None if listed is None or step.in_months else step.scale(listed.dropna()) % step.size
-        if phases is not None and len(phases) and np.ptp(phases) < EDGE * step.size:
+        known = step.scale((times if listed is None else listed).dropna())
+        phases = (np.floor(known) if for_dates and step.follows_the_clock else known) % step.size
+        if (
+            not step.in_months
+            and len(np.unique(known)) > (listed is None)
+            and np.ptp(phases) < EDGE * step.size
+        ):
             start = float(phases[0])  # as for weeks that begin on a Sunday
         elif for_dates and not step.in_months and step.size % 7 == 0:
             start = MONDAY

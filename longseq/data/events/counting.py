@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,6 +65,16 @@ class Spans:
 
         first = begins = np.full(subjects, -np.inf)
         last = ends = np.full(subjects, np.inf)
+        moments = calendar.measure(tables.log[tables.time].dropna())
+        periods = np.unique(calendar.period_of(tables.log[tables.time].dropna()))
+        is_finer = len(np.unique(np.floor(moments))) > len(periods)
+        if (
+            tables.times is None and calendar.for_dates and is_finer
+        ):  # a log that starts in mid-month has half of it
+            begins, ends = (
+                np.full(subjects, np.floor(moments.min())),
+                np.full(subjects, np.floor(moments.max()) + 1),
+            )
         if tables.entry is not None:
             entry = by_subject(tables.entry)
             first, begins = calendar.period_of(entry), calendar.measure(entry)
@@ -95,7 +106,7 @@ def count_events(tables: Tables, outcome: str, period: object) -> Counted:
         )
         subject, periods = _between(first, last)
     else:
-        subject, periods, times = _over_times(calendar, times, time, timed, len(people))
+        subject, periods, times = _over_times(calendar, times, tables.ids, time, timed, len(people))
         inside = (periods >= spans.first[subject]) & (periods <= spans.last[subject])
         subject, periods = subject[inside], periods[inside]
 
@@ -104,6 +115,15 @@ def count_events(tables: Tables, outcome: str, period: object) -> Counted:
     row = np.where((moment >= spans.begins[own]) & (moment < spans.ends[own]), row, -1).astype(np.int64)
     amounts, placed = np.ones(len(log)) if tables.count is None else log[tables.count].to_numpy(), row >= 0
     notes = _on_strays(log[time], own, placed, amounts, tables)
+    if (
+        tables.count is None
+        and np.bincount(row[placed]).max() == 1
+        and placed.sum() ** 2 / (2 * len(subject)) > SILENT_EVENTS
+    ):
+        message = f"No subject has two rows in one {calendar.step.words}, as a log of single events would by chance."
+        notes.append(
+            Note("no_repeats", f"{message} If the file has a column of counts, name it in data.count.")
+        )
 
     frame = people.take(subject).reset_index(drop=True)
     frame[time] = calendar.starts(periods)
@@ -124,8 +144,11 @@ def _subjects(tables: Tables) -> tuple[pd.DataFrame, Integers, Integers, Integer
     ids, times = list(tables.ids), tables.times
     if not ids:
         return pd.DataFrame(index=[0]), np.zeros(len(tables.log), np.int64), np.zeros(0, np.int64), None
-    if times is not None and 0 < len(set(ids) & set(times.columns)) < len(ids):
-        raise InputError(f"data.times has only some of {quote_all(ids)}. Give it all of them, or none.")
+    for key, frame in (("times", times), ("subjects", tables.subjects)):
+        if frame is not None and 0 < len(set(ids) & set(frame.columns)) < len(ids):
+            raise InputError(
+                f"data.{key} has only some of {quote_all(ids)}. Give it a row for each combination."
+            )
     frames = [tables.log, tables.subjects, times if times is not None and ids[0] in times else None]
     stacked = pd.concat(
         [frame[ids].astype("str") for frame in frames if frame is not None], ignore_index=True
@@ -148,7 +171,12 @@ def _between(first: Floats, last: Floats) -> tuple[Integers, Floats]:
 
 
 def _over_times(
-    calendar: Calendar, times: pd.DataFrame, time: str, timed: Integers | None, subjects: int
+    calendar: Calendar,
+    times: pd.DataFrame,
+    ids: Sequence[str],
+    time: str,
+    timed: Integers | None,
+    subjects: int,
 ) -> tuple[Integers, Floats, pd.DataFrame]:
     """A row of a file by day stands for all the hours of that day."""
     moments = calendar.alike(times[time])
@@ -158,6 +186,16 @@ def _over_times(
     else:
         last = calendar.period_of(after) - 1
     source, periods = _between(first, last)
+    keys = pd.Series(first + 1j * (0 if timed is None else timed))[~np.isnan(first)]
+    if (
+        len(times.columns.difference([time, *ids]))
+        and keys.duplicated().any()
+        and not times.duplicated([*times.columns.intersection(list(ids)), time]).any()
+    ):
+        raise InputError(
+            f"data.times has several rows in one {calendar.step.words}. Give it one for each, with their mean or "
+            "total, or choose a shorter data.period."
+        )
     if timed is None:
         periods = np.unique(periods)
         check_rows(subjects * len(periods))
@@ -221,12 +259,18 @@ def _on_filling(count: pd.Series, periods: Floats, tables: Tables, calendar: Cal
     def shown(period: float) -> str:
         return as_text(calendar.starts(np.array([period])).iloc[0])
 
+    def day_of(moment: Any) -> str:
+        return as_text(moment.tz_localize(None).normalize() if calendar.for_dates else moment)
+
     entry, leaving = (
         None if own is None else f"its {quote(own.name)}" for own in (tables.entry, tables.exit)
     )
-    span = f"from {entry or shown(periods.min())} to {leaving or shown(periods.max())}"
+    logged = tables.log[tables.time]
+    span = f"from {entry or day_of(logged.min())} to {leaving or day_of(logged.max())}"
     if tables.times is not None:
-        span = "at the times in data.times" + f", {span}" * bool(entry or leaving)
+        span = (
+            "at the times in data.times" + f", from {entry}" * bool(entry) + f", to {leaving}" * bool(leaving)
+        )
     elif not (entry or leaving):
         span = f"over the log's whole span, {span}"
     message = (
@@ -235,9 +279,15 @@ def _on_filling(count: pd.Series, periods: Floats, tables: Tables, calendar: Cal
     )
     if tables.times is None and not (entry and leaving):
         message += " If it was not, give data.times, or entry and exit in data.subjects."
-        active = np.unique(periods[count.to_numpy() > 0])
-        gaps = np.diff(active, append=active[-1:])
-        if len(active) and (gaps.max() - 1) * count.sum() / (np.ptp(active) + 1) > SILENT_EVENTS:
-            start = active[gaps.argmax()]
-            message += f" No one has an event between {shown(start)} and {shown(start + gaps.max())}."
+    distinct, place = np.unique(periods, return_inverse=True)
+    due = np.append(
+        0, np.cumsum(np.bincount(place) * count.mean())
+    )  # events before each period, at an even rate
+    active = np.concatenate(([-1], np.flatnonzero(np.bincount(place, count > 0)), [len(distinct)]))
+    silent = due[active[1:]] - due[active[:-1] + 1]
+    if silent.max() > SILENT_EVENTS:
+        start, stop = distinct[active[silent.argmax()] + 1], distinct[active[silent.argmax() + 1] - 1]
+        message += (
+            f" No one has an event from {shown(start)} to {shown(stop)}: check that the log covers that time."
+        )
     return Note("zeros_filled", message)

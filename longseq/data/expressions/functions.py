@@ -267,5 +267,5 @@ ADVICE = {
     "s": "For a smooth term write cr(x, df=5)",
     **dict.fromkeys(("shift", "diff", "cumsum", "rollmean"), _HISTORY),
     "offset": "Name the column of exposures in model.exposure",
-    "cbind": "Add terms with +",
+    "cbind": "Put the successes alone left of ~, and name their total in model.trials",
 }

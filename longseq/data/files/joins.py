@@ -58,6 +58,12 @@ def _comparable(own: pd.Series, other: pd.Series) -> tuple[pd.Series, pd.Series,
     if own.dtype.kind != "M":
         return own, other, []
     unit, notes, words = resolution(other), [], {"M": "month", "D": "day", "h": "hour"}
+    if resolution(own) in ("M", "D") and unit not in ("M", resolution(own)):
+        period = words[resolution(own) or "D"]
+        message = (
+            f"data.times is finer than the rows, which took only its values at the start of each {period}."
+        )
+        notes.append(Note("times_finer", f"{message} For their mean, give it one row for each."))
     if unit in ("M", "D"):
         own, other = own.dt.tz_localize(None), other.dt.tz_localize(None)
     elif (own.dt.tz is None) != (other.dt.tz is None):

@@ -42,8 +42,12 @@ class Layout:
 
 def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
     """The separator is the one that splits some line into the wanted names."""
-    layouts = [_layout(lines, separator, wanted) for separator in _SEPARATORS if _splits(lines, separator)]
-    return max(layouts or [_layout(lines, ",", wanted)], key=lambda layout: _score(layout, wanted))
+    layouts = [
+        _layout(lines, separator, wanted)
+        for separator in _SEPARATORS
+        if separator == "," or _splits(lines, separator)
+    ]
+    return max(layouts, key=lambda layout: _score(layout, wanted))
 
 
 def is_blank(row: Sequence[str]) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from longseq.base.arrays import Flags, Integers
 from longseq.base.notes import InputError
-from longseq.base.quoting import quote, quote_rows
+from longseq.base.quoting import counted, quote, quote_rows
 from longseq.data.columns.numbers import as_decimals
 from longseq.data.columns.steps import ELAPSED, Step
 from longseq.data.columns.variable import Variable
@@ -51,7 +51,7 @@ class Rows:
         order, keys, tolerance = self._sorted(step)
         tied = (keys.real[1:] == keys.real[:-1]) & (np.diff(keys.imag) <= tolerance)
         if tied.any() and any(window.lags):
-            self._check_ties(window, name, order, tied)
+            self._check_ties(window, name, order, tied, step)
         sources = []
         for lag in window.lags:
             if step is None or lag == 0:
@@ -64,6 +64,15 @@ class Rows:
             sources.append(np.full(len(self.subject), -1))
             sources[-1][order[exists]] = order[at[exists]]
         return sources
+
+    def gaps_in_a_grid(self) -> int:
+        """How often a subject's times skip ahead, if they nearly always advance by one amount."""
+        keys = self._sorted(None)[1]
+        gaps = np.diff(keys.imag)[np.diff(keys.real) == 0]
+        if self.times is None or not len(gaps):
+            return 0
+        usual = np.median(gaps)
+        return int((gaps > 1.5 * usual).sum()) if np.mean(np.abs(gaps - usual) < 0.15 * usual) > 0.75 else 0
 
     def _sorted(self, step: Step | None) -> tuple[Integers, np.ndarray, float]:
         """NumPy orders complex numbers by their real part first, so subject + i time is one exact key."""
@@ -81,7 +90,7 @@ class Rows:
             self._found[step] = rows[order], keys[order], tolerance
         return self._found[step]  # type: ignore[no-any-return]
 
-    def _check_ties(self, window: Window, name: str, order: Integers, tied: Flags) -> None:
+    def _check_ties(self, window: Window, name: str, order: Integers, tied: Flags, step: Step | None) -> None:
         """By time, tied rows do no harm if they agree, as two age groups do about the weather."""
         assert self.times is not None
         remedy = (
@@ -93,6 +102,8 @@ class Rows:
             remedy = (
                 "They differ in its value. Add up tied rows, or tell their series apart in model.subject."
             )
+        if step is not None and step.in_months:
+            remedy = "A step of months needs one row a month. Give the step in days."
         if tied.any():
             flags = np.zeros(len(self.subject), dtype=bool)
             flags[order[np.argmax(tied) :][:2]] = True
@@ -148,6 +159,9 @@ class History:
                 Variable.of(data[call.name], codes, self.scope.model), fields=fields
             )
             self.lagged[call.name] = lagged
+            if window.step is None and (skipped := rows.gaps_in_a_grid()):
+                message = f"{call.name} counts rows, and so reaches across {counted(skipped, 'gap')} in times that are"
+                self.scope.note("lag_skips_time", f"{message} otherwise regular. To count time, add step=.")
 
     def apply(self, data: dict[str, pd.Series], rows: Rows) -> None:
         """The same for new rows."""

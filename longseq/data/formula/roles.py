@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from longseq.base.notes import InputError
 from longseq.data.columns.names import fold
 from longseq.data.expressions.syntax import Expression, Reader, called
+from longseq.data.family import Poisson
 from longseq.data.formula.parsing import Formula, parse_formula
 from longseq.data.model import Model, Role
 
@@ -19,7 +20,7 @@ _CATEGORISING = {"C", "factor", "relevel", "ordered"}
 class Specification:
     """A resolved model, parsed."""
 
-    model: Model
+    model: Model  # without its family
     formula: Formula
     where: Expression | None
     strata: tuple[Expression, ...]
@@ -41,7 +42,7 @@ class Specification:
         names = (
             *model.ids,
             model.time,
-            model.exposure,
+            *model.amounts,
             *(name for own in self.expressions for name in own.needed),
         )
         return frozenset(name for name in names if name is not None)
@@ -64,21 +65,20 @@ class Specification:
         }
         fixed = {outcome.name: Role.NUMBER} if outcome.is_column else {}
         fixed |= dict.fromkeys(model.ids, Role.SUBJECT)
-        fixed |= {
-            name: role for name, role in ((model.time, Role.TIME), (model.exposure, Role.NUMBER)) if name
-        }
+        fixed |= dict.fromkeys(filter(None, [model.time]), Role.TIME)
+        fixed |= {name: Role.NUMBER for name in model.amounts if name not in fixed}
         order = (*outcome.sources, *fixed, *(name for own in self.expressions for name in own.sources))
         return {name: fixed.get(name) or widest[name] for name in order}
 
 
 def specify(model: Model, header: Collection[object] = ()) -> Specification:
     """Of a resolved model. As in R, a column called `pi` or `T` takes the constant's place."""
-    specification = _specify(model, frozenset())
-    if not specification.constants:
-        return specification
-    return _specify(
-        model, specification.constants & {*(str(name).strip() for name in header), *specification.roles}
-    )
+    plain = replace(model, family=Poisson())  # which, unlike any plugin, can be a key
+    specification = _specify(plain, frozenset())
+    if specification.constants:
+        names = {*(str(name).strip() for name in header), *specification.roles}
+        specification = _specify(plain, specification.constants & names)
+    return specification
 
 
 @lru_cache(maxsize=256)
@@ -102,6 +102,14 @@ def _specify(model: Model, columns: frozenset[str]) -> Specification:
     strata = tuple(
         parse(own) if set(own) & set("(`<>=%") else Expression.of_column(own) for own in model.strata
     )
+    if chosen := [own.name for own in strata if set(own.variables) & set(formula.outcome.variables)]:
+        raise InputError(
+            f"The stratum {chosen[0]} is made from the outcome, which would bias every effect. Remove it."
+        )
+    if joined := [own.name for own in strata if called(own.tree) == "seq"]:
+        raise InputError(
+            f"model.strata has {joined[0].replace('seq', '')}. List the terms: [year(date),month(date)]."
+        )
     return Specification(model, formula, where, strata, frozenset(constants))
 
 
@@ -129,16 +137,20 @@ def resolve(model: Model) -> Model:
         raise InputError(
             f"The formula's offset uses {formula.exposure!r}, but model.exposure is {exposure!r}. Keep one."
         )
+    weights, trials = _name("weights", model.weights), _name("trials", model.trials)
     for name in (formula.response, *ids):
-        if [formula.response, *ids, time, exposure].count(name) > 1:
+        if [formula.response, *ids, time, exposure, weights, trials].count(name) > 1:
             raise InputError(
-                f"{name!r} is given as two of count, subject, time and exposure. Name a column for each."
+                f"{name!r} is given as two of outcome, subject, time, exposure, trials and weights. "
+                "Name a column for each."
             )
     return replace(
         model,
         subject=ids if len(ids) > 1 else next(iter(ids), None),
         time=time,
         exposure=exposure,
+        weights=weights,
+        trials=trials,
         where=(model.where or "").strip() or None,
         strata=_names("stratum", model.strata),
     )

@@ -30,20 +30,21 @@ MOST_TERMS = 40
 
 
 def forest(result: Result) -> Picture:
-    terms = result.headline[:MOST_TERMS]
+    terms, family = result.headline[:MOST_TERMS], result.family
     series = {"this fit": result.estimates.loc[terms]}
     series |= {f"under {name}": other.loc[terms] for name, other in other_fits(result).items()}
     rest = f" Only the first {MOST_TERMS} terms are drawn." * (len(result.headline) > MOST_TERMS)
-    caption = f"Each rate ratio with its interval. A ratio of 1 is no effect.{rest}"
-    return Picture.of(forest_plot(series, result.labels, result.confidence), caption)
+    caption = f"Each {family.effect} and its interval. {'A ratio of 1' if family.ratio else 'Zero'} is no effect.{rest}"
+    return Picture.of(forest_plot(series, result.labels, result.confidence, family.effect), caption)
 
 
 def subject_sizes(result: Result) -> Picture:
     subjects, exposure = result.subjects, result.data.model.exposure
-    figure, axes = single_axes("rows", f"total {exposure}" if exposure else "events")
+    height = "exposure" if exposure else "events" if "events" in subjects else "total"
+    figure, axes = single_axes("rows", f"total {exposure}" if exposure else height)
     axes.plot(
         subjects["rows"],
-        subjects["exposure" if exposure else "events"],
+        subjects[height],
         "o",
         color=BLUE,
         alpha=0.7,
@@ -52,7 +53,7 @@ def subject_sizes(result: Result) -> Picture:
     log_scale(axes, "x")
     if exposure:
         log_scale(axes, "y")
-    return Picture.of(figure, f"The rows and the {'exposure' if exposure else 'events'} of each subject.")
+    return Picture.of(figure, f"The rows and the {height} of each subject.")
 
 
 def serial_correlation(result: Result) -> Picture | str:
@@ -101,46 +102,55 @@ def rate_curve(curve: Curve, rates: pd.DataFrame, result: Result) -> Picture:
         if exposure
         else "row"
     )
-    figure, axes = single_axes(str(rates.index.name), f"{result.data.response} per {unit}")
-    axes.fill_between(
-        rates.index, rates["rate_lower"], rates["rate_upper"], color=BLUE, alpha=0.18, linewidth=0
+    quantity, (middle, lower, upper) = result.family.quantity, rates.to_numpy().T
+    title = (
+        f"{result.data.response} per {unit}"
+        if quantity == "rate"
+        else f"{quantity} of {result.data.response}"
     )
-    axes.plot(rates.index, rates["rate"], color=BLUE)
-    axes.set_ylim(0, min(axes.get_ylim()[1], 4 * rates["rate"].max()))
+    figure, axes = single_axes(str(rates.index.name), title)
+    axes.fill_between(rates.index, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
+    axes.plot(rates.index, middle, color=BLUE)
+    if result.family.lower == 0:
+        axes.set_ylim(0, min(axes.get_ylim()[1], 4 * middle.max()))
     axes.margins(x=0)
     if isinstance(rates.index, pd.DatetimeIndex):
         axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
-    averaged = f", averaged geometrically over {curve.average_over}" if curve.average_over else ""
+    averaged = f", averaged over {curve.average_over} on the link's scale" if curve.average_over else ""
     return Picture.of(
         figure,
-        f"The marginal rate along a cubic spline{averaged}, and not adjusted for other terms. It has a fit of its "
-        f"own, under working independence and without subject effects. The pointwise {100 * result.confidence:g}% "
+        f"The marginal {quantity} along a cubic spline{averaged}, and not adjusted for other terms. It has a fit of "
+        f"its own, under working independence and without subject effects. The pointwise {100 * result.confidence:g}% "
         f"band comes from {rates.attrs['variance']}.",
     )
 
 
 def subject_effects(result: Result) -> Picture:
     subjects = result.subjects.dropna(subset="effect").sort_values("effect")
-    ratio, place = np.exp(subjects["effect"] - subjects["effect"].mean()), np.arange(len(subjects))
+    family, panel, place = result.family, result.analysis.inference.panel, np.arange(len(subjects))
+    relative = subjects["effect"] - subjects["effect"].mean()
+    is_extreme = subjects.index.isin(panel.subject_labels[panel.informative :])
     named = len(subjects) <= MOST_NAMED_SUBJECTS
     figure, axes = single_axes(
-        "" if named else "subjects, in order", "rate relative to a typical subject", 3.6
+        "" if named else "subjects, in order", f"{family.effect} against a typical subject", 3.6
     )
-    axes.axhline(1, color=GREY, linewidth=0.8)
-    axes.scatter(place, ratio, s=18, edgecolors=BLUE, c=np.where(subjects["events"] > 0, BLUE, "white"))
-    log_scale(axes, "y")
+    axes.axhline(int(family.ratio is not None), color=GREY, linewidth=0.8)
+    heights = np.exp(relative) if family.ratio else relative
+    axes.scatter(place, heights, s=18, edgecolors=BLUE, c=np.where(is_extreme, "white", BLUE))
+    if family.ratio:
+        log_scale(axes, "y")
     if named:
         axes.set_position((0.11, 0.25, 0.86, 0.71))
         axes.set_xticks(place, [short(label, 12) for label in subjects.index], rotation=90, fontsize=7.5)
-    hollow = " Hollow points have no events, and are credited with half of one." * bool(
-        (subjects["events"] == 0).any()
+    hollow = " Hollow points have no finite estimate, and are moved by half an event." * bool(
+        is_extreme.any()
     )
-    return Picture.of(figure, f"Each subject's fitted rate at equal observation-level covariates.{hollow}")
+    return Picture.of(figure, f"Each subject's fitted level at equal observation-level covariates.{hollow}")
 
 
 def residuals(result: Result) -> Picture:
     fit = result.analysis.inference.fit
-    values = standardised_residuals(fit)
+    values, kind = standardised_residuals(fit), "count" if result.family.is_counts else "mean"
     fitted, (mean, square) = binned(fit.mean, [values, values**2], 40)
     figure = Figure((WIDTH, 2.9))
     left, right = figure.subplots(
@@ -152,12 +162,13 @@ def residuals(result: Result) -> Picture:
     ):
         axes.axhline(level, color=GREY, linewidth=0.8)
         axes.plot(fitted, heights, "o", color=BLUE, markersize=4)
-        axes.set(xlabel="fitted count", ylabel=name)
-        log_scale(axes, "x")
+        axes.set(xlabel=f"fitted {kind}", ylabel=name)
+        if result.family.link_name == "log":
+            log_scale(axes, "x")
     return Picture.of(
         figure,
-        f"Standardised residuals in {len(fitted)} bins of the fitted count. A trend on the left suggests a "
-        "missing term, or counts that are not proportional to the exposure. One on the right matters only to "
+        f"Standardised residuals in {len(fitted)} bins of the fitted {kind}. A trend on the left suggests a "
+        "missing term, or outcomes that do not follow the link or the exposure. One on the right matters only to "
         "the model-based variance.",
     )
 

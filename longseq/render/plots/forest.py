@@ -1,4 +1,4 @@
-"""A forest plot of rate ratios."""
+"""A forest plot of ratios or differences."""
 
 import math
 from collections.abc import Mapping
@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from longseq.render.formatting import shown_columns
 from longseq.render.plots.style import COLOURS, MARKERS, WIDTH, log_scale, wrapped
 
-_COLUMNS = ["rate_ratio", "rate_ratio_lower", "rate_ratio_upper"]
 # An interval that reaches further runs off the edge, and does not squeeze the others into a line.
 _WIDEST_AXIS = (1e-6, 1e6)
 
@@ -20,10 +20,11 @@ def forest_plot(
     series: Mapping[str, pd.DataFrame],
     labels: Mapping[str, str] | None = None,
     confidence: float | None = None,
+    effect: str = "rate ratio",
 ) -> Figure:
     """Draw a row for each term, and in it an interval for each series that has the term.
 
-    Each frame is indexed by term and has the `rate_ratio` columns of estimates.csv. `labels` gives terms
+    Each frame is indexed by term and has the columns of estimates.csv. `labels` gives terms
     readable names. The keys of `series` make the legend, which a single series does not get.
     """
     terms = list(dict.fromkeys(term for frame in series.values() for term in frame.index))
@@ -35,15 +36,20 @@ def forest_plot(
     figure = Figure((WIDTH, min(0.9 + row_inches * len(terms) + legend_inches, 150)), layout="constrained")
     axes = figure.add_subplot()
 
-    values = [frame.reindex(terms)[_COLUMNS].to_numpy(dtype=float) for frame in series.values()]
-    limits = _limits(np.concatenate(values))
+    is_ratio = all(shown_columns(frame.columns)[0] != "estimate" for frame in series.values())
+    values = [
+        frame.reindex(terms)[shown_columns(frame.columns if is_ratio else ())].to_numpy(dtype=float)
+        for frame in series.values()
+    ]
+    limits = (_limits if is_ratio else _linear_limits)(np.concatenate(values))
     markers = [_draw_series(axes, rows, number, len(series), limits) for number, rows in enumerate(values)]
 
     axes.set_xlim(limits)
-    log_scale(axes, "x")
-    axes.axvline(1, color="0.4", linewidth=0.8, zorder=1)
+    if is_ratio:
+        log_scale(axes, "x")
+    axes.axvline(int(is_ratio), color="0.4", linewidth=0.8, zorder=1)
     interval = "confidence" if confidence is None else f"{100 * confidence:g}% confidence"
-    axes.set_xlabel(f"Rate ratio and {interval} interval (log scale)")
+    axes.set_xlabel(f"{effect[0].upper()}{effect[1:]} and {interval} interval{' (log scale)' * is_ratio}")
     axes.set_yticks(range(len(terms)), names, parse_math=False, usetex=False)
     axes.set_ylim(max(len(terms), 1) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
@@ -77,3 +83,10 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
     low, high = float(shown.min(initial=1.0)), float(shown.max(initial=1.0))
     margin = math.exp(0.05 * math.log(high / low)) if high > low else 2.0
     return low / margin, high * margin
+
+
+def _linear_limits(values: np.ndarray) -> tuple[float, float]:
+    shown = values[np.isfinite(values)]
+    low, high = float(shown.min(initial=0.0)), float(shown.max(initial=0.0))
+    margin = 0.05 * (high - low) or 1.0
+    return low - margin, high + margin

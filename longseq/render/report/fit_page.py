@@ -3,7 +3,7 @@
 from longseq.base.notes import LongseqError, Note
 from longseq.render import fit_grids
 from longseq.render import fit_text as fit_words
-from longseq.render.formatting import figure
+from longseq.render.formatting import figure, plural
 from longseq.render.grid import Grid
 from longseq.render.plots import fit_plots
 from longseq.render.plots.style import plot_style
@@ -30,7 +30,7 @@ def fit_page(result: Result) -> str:
             Section("Tests, contrasts and predictions", _inference(result)),
             Section("Subjects", [fit_plots.subject_sizes(result)] if several else []),
             Section("Serial correlation", [fit_plots.serial_correlation(result)]),
-            Section("Rate curve", _curve(result)),
+            Section(f"{result.family.quantity.capitalize()} curve", _curve(result)),
             Section(
                 "Subject effects",
                 [fit_plots.subject_effects(result)]
@@ -44,7 +44,10 @@ def fit_page(result: Result) -> str:
         ]
     lead = [fit_words.data_line(result), fit_words.model_line(result), *fit_words.choice_lines(result)]
     return render(
-        f"Rate ratios for {result.data.response}", lead, sections, synthetic=result.dataset.synthetic
+        f"{plural(result.family.effect)} for {result.data.response}",
+        lead,
+        sections,
+        synthetic=result.dataset.synthetic,
     )
 
 
@@ -57,8 +60,8 @@ def _results(result: Result) -> list[Block]:
     if not result.headline:
         return [everything, *fit_words.footnotes(result)]
     meaning = (
-        "A rate ratio compares the rate of events in a level with that in the reference level, or after a rise of one "
-        "unit, with the other terms held."
+        f"Each {result.family.effect} compares a level with the reference level, or is for a rise of one unit, with "
+        "the other terms held."
     )
     if result.method.subject_effects.fixed and len(result.data.subject_labels) > 1:
         meaning += (
@@ -69,7 +72,7 @@ def _results(result: Result) -> list[Block]:
         meaning,
         grid,
         *fit_words.footnotes(result),
-        Folded("Every coefficient, on the log scale", everything),
+        Folded("Every coefficient, on the scale of the link", everything),
     ]
 
 
@@ -81,7 +84,9 @@ def _inference(result: Result) -> list[Block]:
         else []
     )
     if result.requested.contrasts is not None:
-        blocks.append(fit_grids.contrast_grid(result.requested.contrasts, result.confidence))
+        blocks.append(
+            fit_grids.contrast_grid(result.requested.contrasts, result.confidence, result.family.effect)
+        )
     if result.requested.predictions is not None:
         grid = fit_grids.prediction_grid(*result.requested.predictions, result.confidence)
         rest = " predictions.csv has every row." * (len(result.requested.predictions[1]) > len(grid.rows))
@@ -95,7 +100,7 @@ def _curve(result: Result) -> list[Block]:
         return [fit_plots.rate_curve(*result.requested.curve, result)]
     time = result.data.model.time
     if time is None or len(result.data.count) > MOST_ROWS_FOR_UNASKED_CURVE:
-        return ["Set curve.over to a numeric column to see the marginal rate along it."]
+        return ["Set curve.over to a numeric column to see the marginal mean along it."]
     try:
         return [fit_plots.rate_curve(Curve(time), result.rate_curve(time), result)]
     except LongseqError as error:

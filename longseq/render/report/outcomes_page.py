@@ -6,6 +6,7 @@ import pandas as pd
 
 from longseq.base.notes import LongseqError, Note
 from longseq.render.fit_text import methods_paragraph
+from longseq.render.formatting import plural
 from longseq.render.grid import Grid
 from longseq.render.plots.forest import forest_plot
 from longseq.render.plots.style import Picture, plot_style
@@ -34,11 +35,17 @@ def outcomes_page(
     if series:
         with plot_style():
             picture = Picture.of(
-                forest_plot(series, first.labels, first.confidence), f"Each method's intervals for {outcome}."
+                forest_plot(series, first.labels, first.confidence, first.family.effect),
+                f"Each method's intervals for {outcome}.",
             )
         sections.append(Section("Forest plot", [picture]))
     paragraphs = [
         f"{method}: {methods_paragraph(own)}" for (name, method), own in found.items() if name == outcome
     ]
     sections.append(Section("Methods", ["Every outcome was analysed in the same ways.", *paragraphs]))
-    return render("Rate ratios by outcome and method", lead, sections, synthetic=first.dataset.synthetic)
+    return render(
+        f"{plural(first.family.effect)} by outcome and method",
+        lead,
+        sections,
+        synthetic=first.dataset.synthetic,
+    )

@@ -18,6 +18,7 @@ from longseq.core.kernels.compiled import on_first_compilation
 from longseq.core.method import Method
 from longseq.render.fit_grids import interval_title
 from longseq.render.fit_text import choice_lines
+from longseq.render.formatting import plural, shown_columns
 from longseq.render.outcome_grids import outcome_grid, truth_line
 from longseq.results.result import Result, results_of
 from longseq.results.summary import accounting, choices_made, data_hash, versions
@@ -65,11 +66,14 @@ def run_outcomes(config: Config, composer: Composer) -> int:
     correlations = {name: own["correlation"]["name"] for name, own in configs.items()}
     means = {outcome: result.data.count.mean() for (outcome, _), result in found.items()}
     grids = {
-        f"{outcome} (mean count {means[str(outcome)]:.2g})": outcome_grid(rows, correlations)
+        f"{outcome} (mean{' count' * first.family.is_counts} {means[str(outcome)]:.2g})": outcome_grid(
+            rows, correlations
+        )
         for outcome, rows in headline.groupby("outcome", sort=False)
     }
     lines = [
-        f"{first.dataset.description}: rate ratios, and each method's {interval_title(job.confidence)}",
+        f"{first.dataset.description}: {plural(first.family.effect).lower()}, "
+        f"and each method's {interval_title(job.confidence)}",
         truth_line(headline),
         *(f"{', '.join(key)}: {line}" for key, result in found.items() for line in choice_lines(result)),
     ]
@@ -133,8 +137,9 @@ def _rows(outcome: str, method: str, result: Result) -> pd.DataFrame:
     rows.insert(1, "label", rows["term"].map(result.labels))
     rows.insert(0, "method", method)
     rows.insert(0, "outcome", outcome)
+    truth = rows["term"].map(result.dataset.truth_for(result.method.subject_effects.fixed)).astype(float)
     return rows.assign(
-        true_rate_ratio=[math.exp(result.dataset.truth.get(term, math.nan)) for term in rows["term"]]
+        **{f"true_{shown_columns(rows.columns)[0]}": truth.map(math.exp) if result.family.ratio else truth}
     )
 
 

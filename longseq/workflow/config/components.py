@@ -16,6 +16,7 @@ from longseq.base.notes import InputError
 from longseq.base.validation import choices
 from longseq.core.method import Adaptive, Method, Resampling, VarianceEstimator, WorkingCorrelation
 from longseq.core.subject_effects import SubjectEffects
+from longseq.data.family import Family
 from longseq.data.model import DataSource, Model
 from longseq.tracking.saved_config import Config
 from longseq.tracking.tracker import Tracker
@@ -25,6 +26,7 @@ from longseq.workflow.engines import Engine
 
 CONTRACTS: Mapping[str, type] = {
     "data": DataSource,
+    "family": Family,
     "correlation": WorkingCorrelation,
     "variance": VarianceEstimator,
     "resampling": Resampling,
@@ -127,7 +129,7 @@ def model_of(config: Config) -> Model:
     if isinstance(given["subject"], list) or "," in str(given["subject"]):
         keys["subject"] = _listed(given["subject"])
     keys["strata"] = _listed(given.get("strata"))
-    return Model(**keys)
+    return Model(**keys, family=build("family", config["family"]))
 
 
 def _listed(value: Any) -> tuple[str, ...]:

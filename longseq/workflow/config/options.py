@@ -12,6 +12,7 @@ from longseq.base.validation import choices
 
 GROUPS = (
     "data",
+    "family",
     "correlation",
     "variance",
     "resampling",

@@ -35,9 +35,9 @@ def study_design(config: Config, composer: Composer) -> tuple[Design, dict[str, 
     """The design, its definition, and the configuration of each scenario and method under `KIND.NAME`."""
     require_confidence(config["confidence"])
     study = config["study"]
-    scenarios = variants_of("study.scenarios", study["scenarios"], ("data", "model", "study.placebo")) or {
-        config["data"]["name"]: []
-    }
+    scenarios = variants_of(
+        "study.scenarios", study["scenarios"], ("data", "model", "family", "study.placebo")
+    ) or {config["data"]["name"]: []}
     methods = variants_of("study.methods", study["methods"], METHOD_GROUPS) or {"configured": []}
     by_scenario = {name: composer.vary(config, overrides) for name, overrides in scenarios.items()}
     varied = cache(lambda *overrides: composer.vary(config, overrides))
@@ -68,6 +68,7 @@ def study_design(config: Config, composer: Composer) -> tuple[Design, dict[str, 
                 ),
                 "model": {k: v for k, v in own["model"].items() if v is not None},
             }
+            | ({} if own["family"]["name"] == "poisson" else {"family": _essence("family", own)})
             | _placebo_essence(built[name])
             | ({"confounders": list(built[name].confounders)} if adaptive and built[name].confounders else {})
             for name, own in by_scenario.items()
@@ -77,7 +78,7 @@ def study_design(config: Config, composer: Composer) -> tuple[Design, dict[str, 
         },
     }
     settings = {
-        f"scenario.{name}": {key: own[key] for key in ("data", "model")}
+        f"scenario.{name}": {key: own[key] for key in ("data", "model", "family")}
         | ({"study.placebo": kind} if (kind := own["study"]["placebo"]) else {})
         for name, own in by_scenario.items()
     }

@@ -145,8 +145,8 @@ def test_mistakes(diary, terms, message):
         design(diary, terms)
 
 
-def test_a_lagged_outcome_is_noted(diary):
-    assert "lagged_outcome" in {note.code for note in design(diary, "lag(y)").notes}
+def test_a_lagged_outcome_is_noted_and_so_are_gaps_that_a_lag_skips(diary):
+    assert {"lagged_outcome", "lag_skips_time"} < {note.code for note in design(diary, "lag(y)").notes}
 
 
 def test_a_prediction_says_what_history_it_needs(diary):

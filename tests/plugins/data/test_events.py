@@ -20,12 +20,12 @@ b,2024-03-02 12:00,y,fall
 
 @pytest.fixture
 def load(tmp_path):
-    def load(formula="n ~ 1", log=LOG, source=Events, subject="id", zone=None, **options):
+    def load(formula="n ~ 1", log=LOG, source=Events, subject="id", zone=None, exposure=None, **options):
         for key, text in {"path": log, **options}.items():
             if key in ("path", "subjects", "times"):
                 options[key] = tmp_path / f"{key}.csv"
                 options[key].write_text(text)
-        model = Model(formula, subject, "at", time_zone=zone)
+        model = Model(formula, subject, "at", exposure, time_zone=zone)
         dataset = source(**options).load(model, np.random.default_rng(0))
         return (
             prepare(dataset.frame, model),
@@ -54,7 +54,7 @@ def test_periods_equal_pandas_resampling(load, zone, period, rule):
     )
     data, _, notes = load(log=pd.DataFrame({"at": moments}).to_csv(), subject=None, zone=zone, period=period)
     assert data.count.tolist() == pd.Series(1, moments).resample(rule).sum().tolist()
-    assert ("unequal_periods" in notes) == (period == "month")
+    assert ("unequal_periods" in notes) == (period in ("week", "month"))
 
 
 def test_entry_and_exit_and_a_subject_without_events(load):
@@ -93,7 +93,10 @@ def test_counts_without_their_zeros_and_a_column_of_the_time(load):
         ({"formula": "n ~ kind", "period": "hour"}, "not known for a.*data.times"),
         ({"formula": "n ~ arm", "subjects": "id\na\nb\nc\n"}, "not known for a"),
         ({"formula": "kind ~ 1"}, "data.count=kind"),
-        ({"times": "at,temp\n2024-03-01 06:00,5\n2024-03-01 09:00,6\n", "formula": "n ~ temp"}, "repeats"),
+        (
+            {"times": "at,temp\n2024-03-01 06:00,5\n2024-03-01 09:00,6\n", "formula": "n ~ temp"},
+            "several rows in one day",
+        ),
         ({"times": "at\n2023-03-01\n"}, "Write ids and times alike"),
         ({"subjects": "id,entry,exit\na,2024-03-05,2024-03-01\n"}, "before the entry"),
         ({"subjects": "id,entry,exit\na,2024-03-01,\nb,2024-03-01,2024-03-03\n"}, "still observed"),
@@ -171,3 +174,39 @@ def test_from_a_log_to_lags_in_strata_by_one_command(run, tmp_path):
     assert_allclose(estimates[["estimate", "se"]][1:].T, [expected.params[:8], expected.bse[:8]], rtol=1e-6)
     run("fit", "--config", "out", "output=again")
     pd.testing.assert_frame_equal(pd.read_csv("again/estimates.csv"), estimates)
+
+
+def test_days_are_local_and_begin_at_midnight(load):
+    log, times = (
+        "at\n2024-03-01 21:00:00-05:00\n2024-03-02 21:00:00-05:00\n",
+        "at,temp\n2024-03-01,5\n2024-03-02,6\n",
+    )
+    assert load("n ~ temp", log, subject=None, times=times)[0].count.tolist() == [1, 1]
+    assert "time_zone_assumed" in load(log=log + "2024-04-01 21:00:00-04:00\n", subject=None)[2]
+    data, _, _ = load(
+        "n ~ temp",
+        "at\n2024-03-01\n",
+        subject=None,
+        times=times.replace(",5", " 12:00,5").replace(",6", " 12:00,6"),
+    )
+    assert (data.count.tolist(), data.design[1].tolist()) == ([1, 0], [5, 6])
+
+
+def test_person_time_and_a_log_that_starts_in_mid_month(load):
+    log = "id,at\na,2024-01-25\na,2024-01-27\na,2024-03-10\n"
+    options = {"log": log, "period": "month", "subjects": "id,people\na,100\n"}
+    assert "people*period_length" in load(exposure="people", **options)[2]["unequal_periods"]
+    assert load(exposure="people*period_length", **options)[0].exposure.tolist() == [700, 2900, 1000]
+
+
+def test_events_of_one_kind(load):
+    assert load(where="kind == 'slip'")[0].count.tolist() == [1] + [0] * 7
+
+
+def test_signs_of_a_forgotten_count_and_of_a_log_that_starts_late(load):
+    days = pd.date_range("2024-01-01", periods=300)
+    notes = load(
+        log=pd.DataFrame({"at": days[100:]}).to_csv(), subject=None, times=pd.DataFrame({"at": days}).to_csv()
+    )[2]
+    assert "from 2024-01-01 to 2024-04-09" in notes["zeros_filled"]
+    assert "data.count" in notes["no_repeats"]

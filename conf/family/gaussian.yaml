@@ -1,0 +1,2 @@
+# A measurement: differences.
+_target_: longseq.plugins.family.gaussian.Gaussian

@@ -1,0 +1,2 @@
+# Counts: rate ratios.
+_target_: longseq.plugins.family.poisson.Poisson

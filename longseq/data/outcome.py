@@ -1,0 +1,144 @@
+"""Whether an outcome suits its family; and its exposure, trials and weights."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from longseq.base.arrays import Flags
+from longseq.base.notes import InputError, Note
+from longseq.base.quoting import quote, quote_rows
+from longseq.data.model import Model
+
+ROUNDING = 1e-5  # as a share: what a rate stored with six digits is off by
+_CODES = "Correct them or, if they are codes for missing values, list them in data.missing."
+
+
+def with_denominators(
+    model: Model, outcome: pd.Series, data: Mapping[str, pd.Series]
+) -> tuple[Model, list[Note]]:
+    """The model with the exposure and trials that its family can use."""
+    family, exposure = model.family, model.exposure
+    takes_trials = family.is_bounded
+    if model.trials is not None and not takes_trials:
+        raise InputError(
+            "model.trials is for family=binomial. Choose that, or name the column in model.exposure."
+        )
+    if exposure is None or not (takes_trials or family.link_name != "log"):
+        return model, []
+    if exposure == model.trials or (data[exposure].dropna() == 1).all():
+        return replace(model, exposure=None), []
+    if takes_trials and model.trials is None and outcome.max() > family.upper:
+        message = f"{quote(outcome.name)} was taken as successes out of its exposure, {quote(exposure)}."
+        return replace(model, exposure=None, trials=exposure), [Note("exposure_as_trials", message)]
+    if family.link_name == "log":
+        return model, []
+    other = "model.trials if it counts trials" if takes_trials else "model.weights if it gives the precision"
+    raise InputError(
+        f"An exposure needs a log link, and this family's is {family.link_name}. Set model.exposure=null, and put "
+        f"{quote(exposure)} in the formula, or in {other}."
+    )
+
+
+def checked_outcome(
+    outcome: pd.Series, model: Model, trials: pd.Series | None
+) -> tuple[pd.Series, list[Note]]:
+    family, values, notes = model.family, outcome.to_numpy(), list[Note]()
+    name, takes_trials = quote(outcome.name), family.is_bounded
+    if family.is_counts:
+        return whole_counts(outcome)
+    if family.is_whole:
+        outcome, notes = _rounded(outcome)
+        values = outcome.to_numpy()
+    most = family.upper * (1 if trials is None else trials.to_numpy())
+    wrong = (
+        (values < family.lower) | ((values == family.lower) & (not family.reaches_lower)) | (values > most)
+    )
+    if not (wrong := wrong | (family.is_whole & (np.floor(values) < values))).any():
+        return outcome, notes
+    if takes_trials and trials is None:
+        rule = "0 or 1"
+        remedy = (
+            f"For successes out of a number, set model.trials; for any at all, write I({outcome.name} > 0)."
+        )
+    elif trials is not None:
+        rule, remedy = (
+            f"a whole number from 0 to {quote(trials.name)}",
+            "Give the successes, and not their share.",
+        )
+    else:
+        rule = f"{'at least' if family.reaches_lower else 'above'} {family.lower:g}"
+        remedy = f"{_CODES} family=gaussian takes any number, and family=quasipoisson takes zeros."
+    raise InputError(
+        f"For this family {name} must be {rule}, but it has {quote_rows(outcome, wrong)}. {remedy}"
+    )
+
+
+def whole_counts(count: pd.Series) -> tuple[pd.Series, list[Note]]:
+    count, notes = _rounded(count)
+    values = count.to_numpy()
+    if (wrong := (values < 0) | (np.floor(values) < values)).any():
+        remedy = (
+            f"{_CODES} For a measurement, set family=gaussian."
+            if (values < 0).any()
+            else "For a rate, put the count left of ~ and name its denominator in model.exposure. For any other "
+            "amount, set family=quasipoisson."
+        )
+        raise InputError(
+            f"The counts in {quote(count.name)} must be whole numbers, not negative or fractional, but "
+            f"there is {quote_rows(count, wrong)}. {remedy}"
+        )
+    return count, notes
+
+
+def _rounded(count: pd.Series) -> tuple[pd.Series, list[Note]]:
+    """A rate times its exposure is seldom exactly whole."""
+    values = count.to_numpy()
+    whole = np.rint(values)
+    if not ((whole < values) | (whole > values)).any():
+        return count, []
+    with np.errstate(invalid="ignore"):
+        near = np.abs(values - whole) <= np.clip(ROUNDING * whole, 1e-9, 0.01)
+    message = f"The counts in {quote(count.name)} are whole but for rounding error, and were rounded."
+    return count.mask(near, whole + 0), [Note("counts_rounded", message)]
+
+
+def check_exposure(exposure: pd.Series) -> None:
+    if (negative := exposure.to_numpy() < 0).any():
+        raise InputError(
+            f"The exposure {quote(exposure.name)} must be positive, but has "
+            f"{quote_rows(exposure, negative)}. Give the exposure itself, not its logarithm, and list any "
+            "codes for missing values in data.missing."
+        )
+
+
+def empty_rows(model: Model, outcome: pd.Series, data: Mapping[str, pd.Series]) -> dict[str, Flags]:
+    """The rows that hold no information, by reason. Impossible exposures, trials and weights are errors."""
+    reasons = {}
+    if model.weights is not None:
+        weights = data[model.weights]
+        if (negative := weights.to_numpy() < 0).any():
+            raise InputError(
+                f"The weights in {quote(weights.name)} cannot be negative: {quote_rows(weights, negative)}. {_CODES}"
+            )
+        reasons["zero weight"] = weights.to_numpy() == 0
+    if model.trials is not None:
+        trials = data[model.trials]
+        if (wrong := ((trials < 0) | (np.floor(trials) < trials)).to_numpy()).any():
+            raise InputError(
+                f"The trials in {quote(trials.name)} must be 0, 1, 2 and so on: {quote_rows(trials, wrong)}. "
+                f"{_CODES}"
+            )
+        reasons["zero trials"] = trials.to_numpy() == 0
+    if model.exposure is not None:
+        check_exposure(data[model.exposure])
+        reasons["zero exposure"] = unexposed = data[model.exposure].to_numpy() == 0
+        if (
+            impossible := unexposed & (outcome.to_numpy() > 0) & ~reasons.get("zero weight", np.False_)
+        ).any():
+            raise InputError(
+                f"The exposure {quote(model.exposure)} is 0 in rows with events: {quote(outcome.name)} is "
+                f"{quote_rows(outcome, impossible)}. Give those rows a positive exposure, or remove them."
+            )
+    return reasons
