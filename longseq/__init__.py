@@ -6,14 +6,28 @@ from typing import TYPE_CHECKING, Any
 from longseq.base.notes import FitError, InputError, LongseqError, LongseqWarning
 
 if TYPE_CHECKING:
-    from longseq.api import fit
+    from longseq.api import compare, fit
     from longseq.conformance import check_plugin
     from longseq.results.result import Result
 
-__all__ = ["FitError", "InputError", "LongseqError", "LongseqWarning", "Result", "check_plugin", "fit"]
+__all__ = [
+    "FitError",
+    "InputError",
+    "LongseqError",
+    "LongseqWarning",
+    "Result",
+    "check_plugin",
+    "compare",
+    "fit",
+]
 
 # Loaded on first use, since pandas and numba take a second and `longseq --help` needs neither.
-_LAZY = {"fit": "longseq.api", "check_plugin": "longseq.conformance", "Result": "longseq.results.result"}
+_LAZY = {
+    "fit": "longseq.api",
+    "compare": "longseq.api",
+    "check_plugin": "longseq.conformance",
+    "Result": "longseq.results.result",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import is_dataclass, replace
 from typing import Any, cast
 
 from longseq.base.notes import InputError, LongseqWarning, raised
@@ -15,8 +16,10 @@ from longseq.data.columns.tables import as_frame
 from longseq.data.columns.text import Spelling
 from longseq.data.model import Model
 from longseq.data.model_data import prepare
+from longseq.render.comparison import Comparison
 from longseq.results.result import Result, results_of
-from longseq.workflow.config.components import CONTRACTS, by_name
+from longseq.tracking.output import NamedFit, SavedFit
+from longseq.workflow.config.components import CONTRACTS, METHOD_GROUPS, by_name
 
 
 def fit(
@@ -52,12 +55,8 @@ def fit(
     frame = as_frame(frame)
     require_whole("workers", workers)
     keep_freed_memory()
-    method = Method(
-        _component("correlation", correlation),
-        _component("variance", variance),
-        _component("resampling", resampling),
-        _component("subject_effects", subject_effects),
-    )
+    given = dict(zip(METHOD_GROUPS, (correlation, variance, resampling, subject_effects), strict=True))
+    method = Method(*(_component(*own) for own in given.items()))
     model = Model(
         formula,
         cast(Any, subject),
@@ -81,10 +80,35 @@ def fit(
         (outcome,) = results_of(
             dataset, data, [method], Seed(seed), confidence, names, Workers(threads, threads)
         )
-    result = raised(outcome)
+    options = tuple((group, _name(own)) for group, own in ({"family": family} | given).items())
+    result = replace(raised(outcome), options=options)
     for note in result.warnings:
         warnings.warn(f"[{note.code}] {note.message}", LongseqWarning, stacklevel=2)
     return result
+
+
+def compare(*results: Result, **named: Result) -> Comparison:
+    """Results side by side, as `longseq compare` shows them. Keywords name their columns.
+
+    Print it, or call `to_markdown()` or `to_latex()`.
+    """
+    fits = [*(("", own) for own in results), *named.items()]
+    if not fits or not all(isinstance(own, Result) for _, own in fits):
+        raise InputError("compare takes results of longseq.fit, as in compare(a, b) or compare(*results).")
+    return Comparison(
+        [NamedFit(name, SavedFit(own.estimates, own.summary, _settings(own))) for name, own in fits]
+    )
+
+
+def _settings(result: Result) -> dict[str, object]:
+    model = {key: value or None for key, value in vars(result.data.model).items() if key != "family"}
+    return {**model, **dict(result.options), "seed": result.seed.root, "confidence": result.confidence}
+
+
+def _name(choice: object) -> str:
+    return (
+        choice if isinstance(choice, str) else repr(choice) if is_dataclass(choice) else type(choice).__name__
+    )
 
 
 def _component(group: str, choice: object) -> Any:

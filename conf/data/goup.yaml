@@ -14,6 +14,7 @@ data:
   final_gamma: null  # gamma moves linearly to this value
   covariate: time  # what x is; or binary
   length_sd: 0  # of the log of a subject's length
+  exposure_sd: 1  # of the log of a row's exposure
   burst_size: 1  # mean number of rows that come in a burst
   process: ou  # or two_state
   second_gamma: null  # half of the serial variance decays at this rate

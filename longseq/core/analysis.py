@@ -36,6 +36,7 @@ class Analysis:
     failed_draws: int
     disagreeing: tuple[str, ...]  # terms on which this fit, or the one set aside, failed its check
     notes: tuple[Note, ...]
+    preliminary: Fit  # under working independence
     independence: Inference | None = None  # to show beside a fit under any other working correlation
     first_choice: Inference | None = None  # the fit that was set aside
 
@@ -118,6 +119,7 @@ class _SharedWork:
             failed_draws=self._estimate(method, peers).failed_draws,
             disagreeing=disagreeing_terms(self._panel, disagreement),
             notes=tuple(notes),
+            preliminary=self._preliminary.independence(method.subject_effects.fixed),
             **others,
         )
 

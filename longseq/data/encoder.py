@@ -52,7 +52,7 @@ class Encoder:
         """The design, which is NaN in rows that lack their history, and the exposure."""
         exposure, sources = self.model.exposure, self.sources
         given = select(frame, sources, optional=[*filter(None, [exposure]), *self.keys])
-        data = {name: self._as_fitted(given[name], variable) for name, variable in sources.items()}
+        data = {name: self.as_fitted(given[name], variable) for name, variable in sources.items()}
         known = np.ones(len(frame), dtype=bool)
         if self.history.lagged:
             self.history.apply(data, self._rows(given, len(frame)))
@@ -82,7 +82,7 @@ class Encoder:
         subject = codes_of(combined(ids)).astype(np.int64) if ids else np.zeros(rows, np.int64)
         return Rows(subject, as_times(keys[time], self.model, []) if time in keys else None)
 
-    def _as_fitted(self, column: pd.Series, variable: Variable) -> pd.Series:
+    def as_fitted(self, column: pd.Series, variable: Variable) -> pd.Series:
         typer, dtype = ColumnTyper(self.model, self.spelling), variable.dtype
         if isinstance(dtype, pd.CategoricalDtype):
             codes = with_levels(column, dtype.categories.tolist(), "the fitted categories", variable.codes)

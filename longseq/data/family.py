@@ -98,3 +98,8 @@ class Poisson(Family):
 
     def slope_and_variance(self, mean: Floats) -> tuple[Floats, Floats]:
         return 1 / mean, mean
+
+    def deviance(self, outcome: Floats, mean: Floats, weight: Floats | float) -> float:
+        return float(
+            2 * np.sum(weight * (outcome * np.log(np.where(outcome > 0, outcome, 1) / mean) - outcome + mean))
+        )

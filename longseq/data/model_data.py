@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from longseq.base.arrays import Floats, Integers
+from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.notes import InputError, Note
 from longseq.data.columns.categories import codes_of, combined, from_codes, levels_of, without_unused
 from longseq.data.columns.coded_dates import as_times
@@ -24,6 +24,7 @@ from longseq.data.formula.column import Column
 from longseq.data.formula.design import fit_design
 from longseq.data.formula.history import History, Rows
 from longseq.data.formula.roles import resolve, specify
+from longseq.data.inputs import Inputs
 from longseq.data.model import Model
 from longseq.data.rows import (
     check_finite,
@@ -61,6 +62,13 @@ class ModelData:
     dropped: Mapping[str, int]
     notes: tuple[Note, ...]
     encode: Encoder = field(repr=False)  # gives the design and exposure of new rows, coded as the fitted ones
+    lagged: Mapping[str, pd.Series] = field(repr=False)  # the columns that lags made
+    is_dropped: Flags | None = field(repr=False)  # of each row that was read; None if none was
+
+    def inputs(self, *named: str) -> Inputs:
+        return Inputs(
+            self.encode, {str(name): own for name, own in self.frame.items()} | dict(self.lagged), named
+        )
 
 
 def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) -> ModelData:
@@ -133,6 +141,8 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
         dropped=dropped,
         notes=tuple(dict.fromkeys(notes)),
         encode=Encoder(model, formula, design, History(history.scope, own_lags), spelling),
+        lagged={name: kept[name] for name in own_lags},
+        is_dropped=drop if dropped else None,
     )
 
 

@@ -2,21 +2,29 @@
 
 import math
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from longseq.base.quoting import printable
 from longseq.render.formatting import plural, ratio, shown_columns
-from longseq.render.grid import Grid, display_width, text_table
+from longseq.render.grid import (
+    Grid,
+    display_width,
+    latex_table,
+    latex_text,
+    markdown_table,
+    markdown_text,
+    text_table,
+)
 from longseq.tracking.output import NamedFit, SavedFit, read_fit, setting_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Where and how a fit ran has no bearing on its numbers.
-_INCIDENTAL_SETTINGS = ("output", "report", "engine", "tracking", "format_version")
+# Where and how a fit ran, and which effects it shows, have no bearing on its numbers.
+_INCIDENTAL_SETTINGS = ("output", "report", "engine", "tracking", "format_version", "effects")
 _SWITCH_CODES = {
     "correlation": "methods_disagree",
     "variance": "shared_shocks",
@@ -24,20 +32,44 @@ _SWITCH_CODES = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Comparison:
     """In the tables, fits go by their number: 1 for the first."""
 
     fits: Sequence[NamedFit]
     failures: Sequence[tuple[str, str]] = ()  # The name of each job, and the reason.
 
+    def __repr__(self) -> str:
+        return comparison_text(self)
+
+    def _repr_html_(self) -> str:
+        from longseq.render.report.page import fragment
+
+        return fragment(self._blocks())
+
+    def to_markdown(self) -> str:
+        return self._marked_up(markdown_table, markdown_text)
+
+    def to_latex(self) -> str:
+        return self._marked_up(latex_table, latex_text)
+
+    def _blocks(self) -> list[Grid | str]:
+        return [self.runs_grid(), self.title, self.estimates_grid(), *self.cautions()]
+
+    def _marked_up(self, table: Callable[..., str], text: Callable[[str], str]) -> str:
+        blocks = (
+            text(own) if isinstance(own, str) else table(own.header, own.rows, own.left)
+            for own in self._blocks()
+        )
+        return "\n\n".join(blocks) + "\n"
+
     @property
     def labels(self) -> dict[str, str]:
         """The terms to show, in order of first appearance, each with a readable label of its own."""
         found: dict[str, set[str]] = {}
         for fit in self.fits:
-            for term in fit.saved.headline_terms:
-                found.setdefault(term, set()).add(fit.saved.summary.get("labels", {}).get(term, term))
+            for term, label in fit.saved.headline["label"].items():
+                found.setdefault(str(term), set()).add(label)
         labels = {term: min(names) if len(names) == 1 else term for term, names in found.items()}
         taken = list(labels.values())
         return {term: label if taken.count(label) == 1 else term for term, label in labels.items()}
@@ -86,7 +118,7 @@ class Comparison:
         if any(fit.run_id for fit in self.fits):
             columns["id"] = [fit.run_id[:8] for fit in self.fits]
         settings = self.differing_settings()
-        if not all(_is_job_name(fit.name, settings) for fit in self.fits):
+        if any(fit.name and not _is_job_name(fit.name, settings) for fit in self.fits):
             columns["name"] = [fit.name for fit in self.fits]
         cells = zip(*columns.values(), *settings.values(), strict=True)
         return Grid([*columns, *settings], [list(row) for row in cells], len(columns) + len(settings))
@@ -94,7 +126,7 @@ class Comparison:
     def estimates_grid(self) -> Grid:
         """A row for each term, a column for each fit."""
         rows = [
-            [label, *(_interval(fit.saved.estimates, term) for fit in self.fits)]
+            [label, *(_interval(fit.saved.headline, term) for fit in self.fits)]
             for term, label in self.labels.items()
         ]
         return Grid(["term", *self._numbers()], rows)

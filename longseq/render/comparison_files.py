@@ -10,7 +10,6 @@ import pandas as pd
 from longseq.base.folders import whole_folder
 from longseq.base.spreadsheet import write_csv
 from longseq.render.comparison import Comparison
-from longseq.render.grid import latex_table, latex_text, markdown_table, markdown_text
 from longseq.render.plots.forest import forest_plot
 
 
@@ -18,18 +17,8 @@ def write_comparison(comparison: Comparison, folder: Path) -> list[str]:
     """Write the folder, and return the names of the files for the reader."""
     with whole_folder(folder, "comparison") as staging:
         write_csv(_long_frame(comparison), staging / "comparison.csv")
-        for name, table, text in (
-            ("comparison.md", markdown_table, markdown_text),
-            ("comparison.tex", latex_table, latex_text),
-        ):
-            runs, estimates = comparison.runs_grid(), comparison.estimates_grid()
-            blocks = [
-                table(runs.header, runs.rows, runs.left),
-                text(comparison.title),
-                table(estimates.header, estimates.rows, estimates.left),
-                *map(text, comparison.cautions()),
-            ]
-            (staging / name).write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
+        (staging / "comparison.md").write_text(comparison.to_markdown(), encoding="utf-8")
+        (staging / "comparison.tex").write_text(comparison.to_latex(), encoding="utf-8")
         _draw(comparison, staging)
         names = sorted(file.name for file in staging.iterdir())
         summary = {"format": "longseq-comparison", "format_version": 1, "files": names}
@@ -55,7 +44,7 @@ def _long_frame(comparison: Comparison) -> pd.DataFrame:
 def _draw(comparison: Comparison, folder: Path) -> None:
     series, labels = {}, comparison.labels
     for number, (name, fit) in enumerate(zip(comparison.short_names(), comparison.fits, strict=True), 1):
-        series[f"({number}) {name}"] = fit.saved.estimates.filter(list(labels), axis="index")
+        series[f"({number}) {name}"] = fit.saved.headline
     figure = forest_plot(series, labels, comparison.confidence, comparison.effect)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The SVG leaves fonts to its viewer.

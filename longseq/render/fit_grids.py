@@ -18,6 +18,7 @@ from longseq.render.formatting import (
 )
 from longseq.render.grid import Grid
 from longseq.results.frames import with_limits
+from longseq.results.headline import labelled
 from longseq.results.result import Result
 
 MARK = "*"
@@ -33,24 +34,16 @@ def ratio_cells(row: "pd.Series[Any]", name: str | None = None) -> list[str]:
     return [ratio(value, lower, upper), interval(lower, upper)]
 
 
-def other_fits(result: Result) -> dict[str, pd.DataFrame]:
-    """By working correlation. The table has room for the first."""
-    first = next((own.first_choice for own in result.analysis.choices if own.group == "correlation"), "")
-    fits = ((first, result.first_choice), ("independence", result.independence))
-    return {name: frame for name, frame in fits if frame is not None}
-
-
 def headline_grid(result: Result) -> Grid:
     header = ["term", "level", result.family.effect, interval_title(result.confidence), "p", "df"]
     rows = [
-        [result.labels[str(term)], row["level"], *ratio_cells(row), p_value(row["p_value"]), _df(row["df"])]
-        for term, row in result.estimates.loc[result.headline].iterrows()
+        [label, row["level"], *ratio_cells(row), p_value(row["p_value"]), _df(row["df"])]
+        for label, (_, row) in zip(result.headline.labels, result.shown.iterrows(), strict=True)
     ]
-    for name, other in list(other_fits(result).items())[:1]:
+    for name, other in list(result.shown_beside.items())[:1]:
         header.append(f"under {name}")
         shown = shown_columns(other.columns)[0]
-        ratios = result.estimates.loc[result.headline, shown]
-        for cells, own, (_, row) in zip(rows, ratios, other.loc[result.headline].iterrows(), strict=True):
+        for cells, own, (_, row) in zip(rows, result.shown[shown], other.iterrows(), strict=True):
             value, limits = ratio_cells(row)
             if row["disagrees"] and float(value) == float(cells[2]):  # a marked difference must be visible
                 digits = ratio_digits(*sorted((own, row[shown])))
@@ -63,7 +56,7 @@ def coefficient_grid(result: Result) -> Grid:
     numbers = ["estimate", "se", "lower", "upper"]
     rows = [
         [
-            result.labels[str(term)],
+            labelled(result.labels[str(term)], result.headline.holds_at.get(str(term))),
             str(term),
             *(figure(row[name], 4) for name in numbers),
             p_value(row["p_value"]),
@@ -88,7 +81,7 @@ def coefficient_grid(result: Result) -> Grid:
 
 
 def joint_test_grid(result: Result) -> tuple[Grid, Sequence[str]]:
-    """The tests, and a sentence for each that was refused."""
+    """The tests, and a sentence for each that was refused or has no power."""
     labels = {column.term: column.term_label for column in result.data.columns}
     rows = [
         [
@@ -103,6 +96,10 @@ def joint_test_grid(result: Result) -> tuple[Grid, Sequence[str]]:
         f"No test of {labels[str(term)]}: {reason}"
         for term, reason in result.tests["refused"].items()
         if reason
+    ]
+    refusals += [
+        f"The test of {labels[str(term)]} has under one degree of freedom, so a large p says nothing."
+        for term in result.tests.index[result.tests["df"] < 1]
     ]
     return Grid(["joint test", "F", "df", "p"], rows), refusals
 

@@ -1,39 +1,56 @@
 """The sentences about a fit, which the report shares, and the fit as the terminal shows it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import metadata
+from textwrap import shorten
 
 from longseq.base.quoting import counted, printable
 from longseq.core.checks.choice import Choice
 from longseq.render import fit_grids
-from longseq.render.fit_grids import MARK, other_fits
+from longseq.render.fit_grids import MARK
 from longseq.render.formatting import figure, plural
+from longseq.render.grid import Grid, markdown_table, markdown_text
 from longseq.results.result import Result
 from longseq.results.summary import accounting, resampling_settings
 
+MOST_ROWS_DESCRIBED = 20
 
-def fit_text(result: Result, choices: str = "") -> str:
-    """`choices` is a line that names the options."""
-    heading = [
-        data_line(result),
-        model_line(result),
-        choices,
-        *choice_lines(result),
-    ]
-    main = fit_grids.headline_grid if result.headline else fit_grids.coefficient_grid
-    blocks = [_lines(heading), str(main(result)), _lines(footnotes(result))]
+
+def fit_text(result: Result) -> str:
+    blocks = (_lines(part) if isinstance(part, list) else str(part) for part in fit_parts(result))
+    return "\n\n".join(block for block in blocks if block)
+
+
+def fit_parts(result: Result) -> Iterator[Grid | list[str]]:
+    """Tables, and runs of lines."""
+    options = " ".join(
+        f"{group}={name}" for group, name in result.options if (group, name) != ("family", "poisson")
+    )
+    yield [data_line(result), model_line(result), options, *choice_lines(result)]
+    yield fit_grids.headline_grid(result) if result.headline.keys else fit_grids.coefficient_grid(result)
+    yield footnotes(result)
     tests, refusals = fit_grids.joint_test_grid(result)
     if tests.rows:
-        blocks += [str(tests), _lines(list(refusals))]
+        yield from (tests, list(refusals))
     if result.requested.contrasts is not None:
-        blocks.append(
-            str(fit_grids.contrast_grid(result.requested.contrasts, result.confidence, result.family.effect))
-        )
+        yield fit_grids.contrast_grid(result.requested.contrasts, result.confidence, result.family.effect)
     if result.requested.predictions is not None:
         grid = fit_grids.prediction_grid(*result.requested.predictions, result.confidence)
         rest = "predictions.csv has every row." * (len(result.requested.predictions[1]) > len(grid.rows))
-        blocks += [str(grid), _lines([prediction_note(result), rest])]
-    return "\n\n".join(block for block in blocks if block)
+        yield from (grid, [prediction_note(result), rest])
+
+
+def run_words(result: Result) -> tuple[str, str]:
+    """For a list of runs: the formula with its first result in a line, and the headline as Markdown."""
+    grid = fit_grids.headline_grid(result)
+    first = "".join(f" | {term}: {value} ({limits})" for term, _, value, limits, *_ in grid.rows[:1])
+    lines = [markdown_text(line) for line in (model_line(result), data_line(result), *choice_lines(result))]
+    table = markdown_table(grid.header, grid.rows[:MOST_ROWS_DESCRIBED], grid.left) if grid.rows else ""
+    codes = ", ".join(dict.fromkeys(note.code for note in result.warnings))
+    blocks = [*lines, table, codes and markdown_text(f"Warnings: {codes}")]
+    return shorten(result.data.model.formula, 100, placeholder=" ...") + first, "\n\n".join(
+        filter(None, blocks)
+    )
 
 
 def _lines(lines: list[str]) -> str:
@@ -85,9 +102,14 @@ def footnotes(result: Result) -> list[str]:
     inference, data = result.analysis.inference, result.data
     labels = {column.name: column.term_label for column in data.columns}
     lines = []
-    if any(other["disagrees"].any() for other in list(other_fits(result).values())[:1]):
+    if any(other["disagrees"].any() for other in list(result.shown_beside.values())[:1]):
         safer = "The main" if result.analysis.first_choice else "The independence"
         lines.append(f"{MARK} The two fits disagree. {safer} estimate needs fewer assumptions.")
+    if result.headline.replaced:
+        lines.append(
+            "Splines, polynomials and cross-bases are shown by their effects; the estimates have each coefficient."
+        )
+    lines += result.headline.omissions
     if result.standing:
         other = "subject_effects=none gives marginal ones, which lie nearer no effect"
         other = other if result.method.subject_effects.fixed else "they compare means over all subjects"

@@ -13,6 +13,7 @@ from longseq.core.inference.joint import joint_test
 from longseq.core.inference.variance import margin
 from longseq.data.family import Family
 from longseq.data.model_data import ModelData
+from longseq.results.effects import Comparisons, value_text
 
 COLUMNS = ["estimate", "se", "df", "lower", "upper", "p_value"]
 
@@ -35,24 +36,57 @@ def with_limits(name: str) -> list[str]:
     return [name, f"{name}_lower", f"{name}_upper"]
 
 
-def estimate_frame(inference: Inference, confidence: float) -> pd.DataFrame:
+def estimate_frame(inference: Inference, weights: Floats, index: pd.Index, confidence: float) -> pd.DataFrame:
+    """The columns of estimates.csv, for rows of weights on the coefficients."""
     panel = inference.panel
-    frame = ratio_frame(inference.terms, pd.Index(panel.names, name="term"), confidence, panel.family)
-    subject_level = set(panel.subject_columns.tolist())
-    frame.insert(0, "level", ["subject" if k in subject_level else "observation" for k in range(len(frame))])
+
+    def contrast(row: Floats) -> Contrast:
+        (columns,) = row.nonzero()
+        if not len(columns):  # a value against itself
+            return Contrast(0.0, 0.0, np.inf)
+        return inference.terms[columns[0]] if row[columns].tolist() == [1] else inference.contrast(row)
+
+    frame = ratio_frame([contrast(row) for row in weights], index, confidence, panel.family)
+    within = weights[:, panel.observation_columns].any(axis=1)
+    within |= ~weights.any(axis=1) & within.any()
+    frame.insert(0, "level", np.where(within, "observation", "subject").tolist())
     return frame
 
 
+def effect_frame(inference: Inference, effect: Comparisons, confidence: float) -> pd.DataFrame:
+    keys = effect.keys
+    index = pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
+    frame = estimate_frame(inference, effect.weights, index, confidence)
+    frame.attrs["reference"] = effect.reference
+    return frame.rename_axis(columns=f"against {value_text(effect.reference)}")
+
+
+def effects_file(inference: Inference, effects: Sequence[Comparisons], confidence: float) -> pd.DataFrame:
+    parts = []
+    for own in effects:
+        keys = {
+            "column": own.name,
+            "at": list(map(value_text, own.keys.iloc[:, 0])),
+            "reference": value_text(own.reference),
+            "lag": list(map(value_text, own.keys.iloc[:, 1])) if own.has_lags else "",
+            "given": own.conditions,
+        }
+        parts.append(
+            estimate_frame(inference, own.weights, pd.MultiIndex.from_frame(pd.DataFrame(keys)), confidence)
+        )
+    return pd.concat(parts)
+
+
 def beside_frame(
-    other: Inference, estimates: pd.DataFrame, terms: Sequence[str], confidence: float
+    other: Inference, weights: Floats, estimates: pd.DataFrame, terms: Sequence[str], confidence: float
 ) -> pd.DataFrame:
-    """Another fit's estimates. It `disagrees` on those of the terms where a reader could see the difference."""
-    frame = estimate_frame(other, confidence)
+    """Another fit's estimates. It `disagrees` on rows that rest on the terms, where a reader could see it."""
+    frame = estimate_frame(other, weights, estimates.index, confidence)
     frame["disagrees"] = False
     if terms:
         yardstick = np.fmin(*(margin(own["se"], own["df"]) for own in (frame, estimates)))
         slight = (frame["estimate"] - estimates["estimate"]).abs() <= MATERIAL_SHIFT * yardstick
-        frame["disagrees"] = frame.index.isin(terms) & ~slight
+        frame["disagrees"] = ~slight & (weights != 0) @ np.isin(other.panel.names, terms)
     return frame
 
 

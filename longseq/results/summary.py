@@ -7,6 +7,7 @@ from dataclasses import fields, is_dataclass
 from importlib import metadata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from longseq.core.analysis import Analysis
@@ -52,6 +53,32 @@ def resampling_settings(analysis: Analysis) -> dict[str, float]:
     names = [field.name for field in fields(scheme)] if is_dataclass(scheme) else ["draws"]
     settings = {name: value for name in names if isinstance(value := getattr(scheme, name), int | float)}
     return settings | {"failed_draws": analysis.failed_draws}
+
+
+def planning(analysis: Analysis) -> dict[str, float | None]:
+    """What `experiment=power` needs of a pilot study, beside the correlation's parameters."""
+    panel, second = analysis.inference.panel, analysis.inference.stage_two
+    span = (panel.time[panel.starts[1:] - 1] - panel.time[panel.starts[:-1]]).sum()
+    within = panel.offset - np.repeat(
+        np.add.reduceat(panel.offset, panel.starts[:-1]) / panel.lengths, panel.lengths
+    )
+    between = analysis.parameters.get("sigma_b2", math.nan) if second is None else second.sigma_b2
+    if second is not None and not second.effects.reweighted:  # the spread of estimates holds their own noise
+        between -= second.noise
+    return {
+        "mean": json_number(panel.count.mean()),
+        "trials": 1.0 if panel.distribution.trials is None else float(panel.distribution.trials.mean()),
+        "exposure_sd": json_number(within.std()),
+        "row_gap": json_number(span / max(len(panel.count) - len(panel.lengths), 1)),
+        "sigma_b2": json_number(float(np.maximum(between, 0))),
+    }
+
+
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return [
+        {str(key): json_number(value) if isinstance(value, float) else value for key, value in row.items()}
+        for row in frame.reset_index().to_dict("records")
+    ]
 
 
 def data_hash(dataset: Dataset) -> str:

@@ -51,7 +51,7 @@ def warning_rates(rows: pd.DataFrame) -> pd.DataFrame:
     ):
         codes = Counter(code for listed in cell["warnings"] for code in set(listed.split(",")) if code)
         rates += [
-            (scenario, method, code, *_share(times, len(cell), 100)) for code, times in sorted(codes.items())
+            (scenario, method, code, *share(times, len(cell), 100)) for code, times in sorted(codes.items())
         ]
     return pd.DataFrame(rates, columns=["scenario", "method", "warning", "percent", "percent_mcse"])
 
@@ -65,7 +65,7 @@ def failure_counts(rows: pd.DataFrame) -> pd.DataFrame:
 def _measures(usable: pd.DataFrame, replicates: int) -> dict[str, tuple[float, float]]:
     errors, n = (usable["estimate"] - usable["truth"]).to_numpy(), len(usable)
     measures = dict.fromkeys(MEASURES + LATER_MEASURES, UNKNOWN) | {
-        "na_percent": _share(replicates - n, replicates, 100)
+        "na_percent": share(replicates - n, replicates, 100)
     }
     if n:
         measures |= {
@@ -76,18 +76,18 @@ def _measures(usable: pd.DataFrame, replicates: int) -> dict[str, tuple[float, f
         covered = (usable["lower"] <= usable["truth"]) & (usable["truth"] <= usable["upper"])
         measures |= {
             "median_se": _median(usable["se"].to_numpy()),
-            "coverage": _share(int(covered.sum()), n),
+            "coverage": share(int(covered.sum()), n),
             "median_width": _median((usable["upper"] - usable["lower"]).to_numpy()),
-            "negative_variance_percent": _share(int(usable["negative_variance"].sum()), n, 100),
-            "rejection_rate": _share(int(((usable["lower"] > 0) | (usable["upper"] < 0)).sum()), n),
-            "switched_percent": _share(int(usable["switched"].sum()), n, 100),
+            "negative_variance_percent": share(int(usable["negative_variance"].sum()), n, 100),
+            "rejection_rate": share(int(((usable["lower"] > 0) | (usable["upper"] < 0)).sum()), n),
+            "switched_percent": share(int(usable["switched"].sum()), n, 100),
         }
     return measures
 
 
-def _share(times: int, n: int, whole: float = 1) -> tuple[float, float]:
-    share = times / n
-    return whole * share, whole * math.sqrt(share * (1 - share) / n)
+def share(times: int, n: int, whole: float = 1) -> tuple[float, float]:
+    part = times / n
+    return whole * part, whole * math.sqrt(part * (1 - part) / n)
 
 
 def _sd(values: Floats) -> tuple[float, float]:

@@ -22,6 +22,8 @@ KIND_TAG = "longseq.kind"
 ERROR_TAG = "longseq.error"
 POSITION_TAG = "longseq.position"
 WRITER_TAG = "longseq.writer"
+NAME_TAG = "longseq.name"  # without the headline that follows it in the run's name
+DESCRIPTION_TAG = "mlflow.note.content"
 PARENT_TAG = "mlflow.parentRunId"
 
 _LONGEST_VALUE = 5000
@@ -59,10 +61,22 @@ class StoredRun:
     def kind(self) -> str | None:
         return self.tags.get(KIND_TAG)
 
+    @property
+    def short_name(self) -> str:
+        """Unless it has been renamed since."""
+        given = self.tags.get(NAME_TAG)
+        return (
+            given
+            if given is not None and self.name.startswith(f"{given} | "[: _LONGEST_NAME - 3])
+            else self.name
+        )
+
 
 def to_entry(run: Run) -> Entry:
     tags = {storable_key(key): value for key, value in run.tags.items()}
     tags |= {FORMAT_TAG: str(STORE_FORMAT), KIND_TAG: run.kind}
+    tags |= {NAME_TAG: run.name} if run.headline else {}
+    tags |= {DESCRIPTION_TAG: run.description} if run.description else {}
     if run.error is not None:
         tags[ERROR_TAG] = run.error
     # MLflow would store an infinity as the largest float, which looks like a result.
@@ -70,7 +84,7 @@ def to_entry(run: Run) -> Entry:
     if infinite:
         tags["longseq.infinite"] = ", ".join(f"{key}={value}" for key, value in infinite.items())
     return Entry(
-        name=_storable_text(run.name, _LONGEST_NAME),
+        name=_storable_text(" | ".join(filter(None, (run.name, run.headline))), _LONGEST_NAME),
         params={storable_key(key): _storable_text(value) for key, value in run.params.items()},
         metrics={
             storable_key(key): float(value) for key, value in run.metrics.items() if key not in infinite

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,11 +58,28 @@ class SavedFit:
     def effect(self) -> str:
         return str(self.summary.get("effect", "rate ratio"))
 
-    @property
-    def headline_terms(self) -> list[str]:
-        """Without the intercept, which is a rate and not a ratio, and the confounders; unless that is all."""
-        left_out = {"Intercept", *self.summary.get("confounders", ())}
-        return [term for term in self.estimates.index if term not in left_out] or list(self.estimates.index)
+    @cached_property
+    def headline(self) -> "pd.DataFrame":
+        """With `label`. A coefficient that holds at some value of another term has that in its key."""
+        import pandas as pd
+
+        labels, conditions = (self.summary.get(key, {}) for key in ("labels", "holds_at"))
+        left_out = {"Intercept", *self.summary.get("confounders", ()), *self.summary.get("basis_terms", ())}
+        effects = pd.DataFrame(self.summary.get("effects", []), columns=["term", *self.estimates.columns])
+        effects = (
+            effects.set_index("term", drop=False)
+            .rename(columns={"term": "label"})
+            .astype(self.estimates.dtypes)
+        )
+        own = self.estimates[~self.estimates.index.isin(left_out)]
+        own = own if len(own) or len(effects) else self.estimates
+        ends = [f", {conditions[term]}" if term in conditions else "" for term in own.index]
+        own = own.assign(
+            label=[labels.get(term, term) + end for term, end in zip(own.index, ends, strict=True)]
+        )
+        return pd.concat(
+            [own.set_axis([term + end for term, end in zip(own.index, ends, strict=True)]), effects]
+        )
 
     @property
     def choices(self) -> Mapping[str, Mapping[str, Any]]:

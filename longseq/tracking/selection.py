@@ -65,9 +65,9 @@ def chosen(search: Search, wanted: str) -> Selection:
     if len(found) > 1:
         raise InputError(f"{len(found)} ids start with {wanted}. Give more characters.")
     # The search syntax cannot quote every text, so names are matched here.
-    run = found[0] if found else next((run for run in search() if run.name == wanted), None)
+    run = found[0] if found else next((run for run in search() if wanted in (run.name, run.short_name)), None)
     if run is None:
-        latest = "".join(f"\n  {run.id[:8]}  {printable(run.name)}" for run in islice(search(), 8))
+        latest = "".join(f"\n  {run.id[:8]}  {printable(run.short_name)}" for run in islice(search(), 8))
         raise InputError(f"No run has the name or id '{wanted}'. The latest are:{latest or ' none'}")
     if run.kind not in ("fit", "sweep"):
         raise InputError(f"'{wanted}' belongs to a study or a table, not a fit. See it with `longseq ui`.")
@@ -105,7 +105,7 @@ def from_store(
             try:
                 fits.append(_load(store, run))
             except LongseqError as error:
-                failures.append((run.name, str(error)))
+                failures.append((run.short_name, str(error)))
     for own in selections:
         if own.explanation:
             say(own.explanation)
@@ -133,7 +133,7 @@ def _load(store: "Store", run: StoredRun) -> NamedFit:
             raise LongseqError(
                 "Its files are missing from the store. Keep mlflow-artifacts beside mlflow.db."
             )
-        return NamedFit(run.name, read_fit(Path(folder)), run.id)
+        return NamedFit(run.short_name, read_fit(Path(folder)), run.id)
 
 
 def existing_store(uri: str | None) -> Address:

@@ -31,6 +31,8 @@ class Run:
     started: float = field(default_factory=time.time)
     error: str | None = None
     ended: float = field(default_factory=time.time)
+    headline: str = ""  # a line to show after its name
+    description: str = ""  # in Markdown
 
 
 @runtime_checkable

@@ -15,15 +15,16 @@ from longseq.base.validation import require_confidence, require_flag
 from longseq.core.method import Method
 from longseq.data.model import Dataset, DataSource, Model, Role
 from longseq.data.model_data import ModelData, prepare
-from longseq.render.fit_text import fit_text
+from longseq.render.fit_text import fit_text, run_words
 from longseq.results.contrasts import Combination, contrast_weights
 from longseq.results.curves import Curve, curve_columns
-from longseq.results.result import Requested, Result, results_of
+from longseq.results.effects import Comparisons, Effect, comparisons
+from longseq.results.result import Requested, Result, results_of, without_variance
 from longseq.tracking.output import write_folder, write_report
 from longseq.tracking.saved_config import Config
-from longseq.tracking.tracker import Run, Tracker, TrackingError
+from longseq.tracking.tracker import Run, Tracker, TrackingError, fit_run
 from longseq.workflow import console
-from longseq.workflow.config.components import METHOD_GROUPS, build, model_of, names_of
+from longseq.workflow.config.components import METHOD_GROUPS, build, effects_of, model_of, names_of
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Job:
     contrasts: Mapping[str, Combination]
     predict: Path | None
     curve: Curve | None
+    effects: tuple[Effect, ...]
+    options: tuple[tuple[str, str], ...]
 
     @staticmethod
     def of(config: Config) -> "Job":
@@ -54,7 +57,12 @@ class Job:
             contrasts={str(name): value for name, value in config["contrasts"].items() if value is not None},
             predict=None if config["predict"] is None else Path(str(config["predict"])).expanduser(),
             curve=Curve(**config["curve"]) if (config["curve"] or {}).get("over") is not None else None,
+            effects=effects_of(config["effects"]),
+            options=tuple((group, config[group]["name"]) for group in ("family", *METHOD_GROUPS)),
         )
+
+    def comparisons(self, data: ModelData) -> tuple[Comparisons, ...]:
+        return tuple(comparisons(data, effect) for effect in self.effects)
 
     def load(self) -> tuple[Dataset, ModelData]:
         wanted = self.model if self.curve is None else self.curve.added_to(self.model)
@@ -62,14 +70,14 @@ class Job:
         return dataset, prepare(dataset.frame, self.model)
 
     def fitting(self, method: Method) -> Callable[[Workers], Result]:
-        """Mistakes in the data, the contrasts, the curve and the new rows are found first."""
+        """Mistakes in the data, the effects, the contrasts, the curve and the new rows are found first."""
         dataset, data = self.load()
         for name, combination in self.contrasts.items():
             contrast_weights(name, combination, [column.name for column in data.columns])
         if self.curve is not None:
             curve_columns(self.curve, data, dataset.frame)
         new_rows = None if self.predict is None else _new_rows(self.predict, data)
-        return partial(self._fit, dataset, data, method, new_rows)
+        return partial(self._fit, dataset, data, method, new_rows, self.comparisons(data))
 
     def _fit(
         self,
@@ -77,10 +85,20 @@ class Job:
         data: ModelData,
         method: Method,
         new_rows: pd.DataFrame | None,
+        effects: tuple[Comparisons, ...],
         workers: Workers,
     ) -> Result:
         result = raised(
-            results_of(dataset, data, [method], self.seed, self.confidence, self.confounders, workers)[0]
+            results_of(
+                dataset,
+                data,
+                [method],
+                self.seed,
+                self.confidence,
+                self.confounders,
+                workers,
+                effects=effects,
+            )[0]
         )
         curve, notes = None, []
         if self.curve is not None:
@@ -90,21 +108,16 @@ class Job:
                 notes.append(Note("curve_unavailable", f"The rate curve could not be fitted. {error}"))
         contrasts = result.contrasts(self.contrasts) if self.contrasts else None
         predicted = None if new_rows is None else result.predict(new_rows)
-        if any(
-            own is not None and (own["se"].isna() & own.iloc[:, 0].notna()).any()
-            for own in (contrasts, predicted)
-        ):
-            message = (
-                "Some contrasts or predictions have no interval: their variance is not positive, or rests on one "
-                "subject. Try variance=cr2 with resampling=none, and without terms that vary in one subject only."
-            )
-            notes.append(Note("no_variance", message))
+        notes += without_variance(contrasts, predicted, result.effects_file if effects else None)
         if predicted is not None and (lacking := int(predicted.iloc[:, 0].isna().sum())):
             message = f"{counted(lacking, 'new row')} lack their history, and get no prediction."
             notes.append(Note("history_missing", message))
         predictions = None if new_rows is None or predicted is None else (new_rows, predicted)
         return replace(
-            result, warnings=(*result.warnings, *notes), requested=Requested(contrasts, predictions, curve)
+            result,
+            warnings=(*result.warnings, *notes),
+            requested=Requested(contrasts, predictions, curve, effects),
+            options=self.options,
         )
 
 
@@ -132,6 +145,7 @@ def write_fit(result: Result, folder: Path, config: Config, job_name: str | None
         "independence": result.independence,
         "first_choice": result.first_choice,
         "tests": result.tests if len(result.tests) else None,
+        "effects": result.effects_file,
         "contrasts": requested.contrasts,
         "curve": None if requested.curve is None else requested.curve[1],
         "subjects": result.subjects,
@@ -142,16 +156,20 @@ def write_fit(result: Result, folder: Path, config: Config, job_name: str | None
     }
     if requested.predictions is not None:
         frames["predictions"] = pd.concat(requested.predictions, axis="columns")
-    summary, groups = result.summary, ("family",) * (config["family"]["name"] != "poisson") + METHOD_GROUPS
     try:
-        write_folder(folder, "fit", frames, summary, config)
+        write_folder(folder, "fit", frames, result.summary, config)
     finally:  # a full disk must not cost the numbers, nor a closed pipe the files
         if job_name is None:
-            console.show(fit_text(result, " ".join(f"{group}={config[group]['name']}" for group in groups)))
+            console.show(fit_text(result))
         for note in result.warnings:
             console.warn(note, job_name or "")
     if config["report"]:
         write_report(folder, result.report)
+
+
+def run_of(result: Result, folder: Path, name: str, started: float) -> Run:
+    headline, description = run_words(result)
+    return replace(fit_run(folder, name, started), headline=headline, description=description)
 
 
 def record(tracker: Tracker, run: Run, children: Sequence[Run] = ()) -> None:

@@ -47,13 +47,22 @@ class GoupSimulation(DataSource):
     shift_with_z: float = 0.0
     treated: int | None = None
     treated_sigma_b2: float | None = None
+    exposure_sd: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("subjects", "length", "burst_size"):
             require_whole(f"data.{name}", getattr(self, name))
         for name in ("alpha", "beta", "lagged_effect", "shift_with_z"):
             require_number(f"data.{name}", getattr(self, name))
-        for name in ("sigma_b2", "sigma_c2", "sigma_e2", "length_sd", "slope_sd", "shared_variance"):
+        for name in (
+            "sigma_b2",
+            "sigma_c2",
+            "sigma_e2",
+            "length_sd",
+            "slope_sd",
+            "shared_variance",
+            "exposure_sd",
+        ):
             require_number(f"data.{name}", getattr(self, name), 0)
         for name in ("mean_count", "gamma", "final_gamma", "second_gamma"):
             if getattr(self, name) is not None or name in ("mean_count", "gamma"):
@@ -87,7 +96,7 @@ class GoupSimulation(DataSource):
         if self.treated is not None:
             z = (np.arange(self.subjects) < self.treated).astype(float)
         x = time if self.covariate == "time" else self._binary(rng.random(rows))
-        log_exposure = 1 + rng.standard_normal(rows)
+        log_exposure = 1 + self.exposure_sd * rng.standard_normal(rows)
         # Every part of the rate is scaled to mean 1, so that the marginal mean is `mean_count`.
         # The arms keep equal mean log rates whatever their spreads, so alpha is the ratio of typical subjects.
         spread = np.where(
@@ -107,7 +116,7 @@ class GoupSimulation(DataSource):
         log_mean = (
             math.log(self.mean_count)
             + log_exposure
-            - 1.5
+            - (1 + self.exposure_sd**2 / 2)
             + by_subject[subject]
             + self._effect_of(x, subject, rng)
         )

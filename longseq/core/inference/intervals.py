@@ -1,4 +1,4 @@
-"""From the two stages to estimates, intervals and tests of any combination of the design's columns; and QIC."""
+"""From the two stages to estimates, intervals and tests of any combination of the design's columns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,11 +8,10 @@ import numpy as np
 from scipy import special
 
 from longseq.base.arrays import Floats
-from longseq.core.fitting.fit import Equations, Fit
+from longseq.core.fitting.fit import Fit
 from longseq.core.inference.sandwich import Leverage
 from longseq.core.inference.stage_two import StageTwo
 from longseq.core.inference.variance import Variance, margin, quadratic
-from longseq.core.kernels.moments import weighted_moments
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import pooled_origin
 
@@ -43,7 +42,7 @@ class Contrast:
 
     @property
     def p_value(self) -> float:
-        return float(2 * special.stdtr(self.df, -abs(self.estimate) / self.se))
+        return float(2 * special.stdtr(self.df, -abs(self.estimate) / self.se)) if self.se else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +71,26 @@ class Inference:
     @cached_property
     def terms(self) -> tuple[Contrast, ...]:
         return tuple(self.contrast(weights) for weights in np.eye(len(self.panel.names)))
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of all the coefficients, with the terms' own squared errors on its diagonal, and NaN where one has none.
+
+        HC2 and a floor are chosen for each contrast, which no matrix can follow. They enter through the diagonal.
+        """
+        second, subject_columns = self.stage_two, self.panel.subject_columns
+        wanted, through = np.array([term.se**2 for term in self.terms]), self.to_columns.copy()
+        if second is not None and second.effects.slope_error:
+            through[subject_columns] = -second.loading
+        matrix, own = through @ self.variance.matrix @ through.T, np.eye(len(wanted))
+        if second is not None:
+            block = second.own_variance if second.effects.slope_error else second.variance
+            own[np.ix_(subject_columns, subject_columns)] = block
+        with np.errstate(divide="ignore", invalid="ignore"):
+            size = np.sqrt((wanted - np.diag(matrix)).clip(0) / np.diag(own))
+            matrix = matrix + own * np.outer(size, size)
+            size = np.sqrt(wanted / np.diag(matrix))
+        return np.asarray((matrix + matrix.T) / 2 * np.outer(size, size), dtype=float)
 
     def contrast(self, weights: Floats, *, both_stages: bool = False) -> Contrast:
         """`both_stages` counts the slopes' error even where their weights are 0, as a prediction must."""
@@ -172,23 +191,3 @@ def _plus(first: Contrast, own: float, df: float) -> Contrast:
     if first.se:
         df = variance**2 / (own**2 / df + first.se**4 / first.df) if own else first.df
     return Contrast(first.estimate, float(np.sqrt(variance)), df)
-
-
-def information_criteria(inference: Inference) -> tuple[float, float]:
-    """QIC (Pan 2001) and its penalty, CIC (Hin and Wang 2009).
-
-    For counts QIC = -2 sum(y log mu - mu) + 2 CIC, and CIC = tr(H_I V), with the Poisson scale of 1.
-
-    H_I is the information under independence at the fitted means. Both cover stage one's coefficients.
-    """
-    fit = inference.fit.sequenced
-    sample, mean, own = fit.sample, fit.mean, fit.sample.distribution
-    moments = weighted_moments(sample.design, *fit.as_counts, sample.clusters.starts)
-    cic = float(np.sum(Equations.of(moments, sample).total * inference.variance.matrix))
-    if own.family.is_counts:
-        return float(-2 * own.weighted(special.xlogy(sample.count, mean) - mean).sum() + 2 * cic), cic
-    deviance = own.family.deviance(sample.count, mean, own.size)
-    if own.family.is_whole:
-        return deviance + 2 * cic, cic
-    cic /= fit.scale  # the scale is free, and is profiled out
-    return len(mean) * float(np.log(max(deviance, 1e-300) / len(mean))) + 2 * cic, cic

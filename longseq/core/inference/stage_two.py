@@ -43,6 +43,7 @@ class StageTwo:
     variance: Floats  # the paper's
     df: float
     sigma_b2: float
+    noise: float  # the log rates' mean model-based variance, given the subjects
     log_rates: Floats  # nu_i, where every observation-level column is 0
     # With the slopes beta, the coefficients are (a part with variance `own_variance`) - loading beta, and
     # the two parts are about uncorrelated.
@@ -134,6 +135,7 @@ def stage_two(panel: Panel, fit: Fit, effects: SubjectEffects) -> StageTwo:
         variance=restore @ variance @ restore.T,
         df=df,
         sigma_b2=sigma_b2,
+        noise=float(fit.scale * noise.mean()),
         log_rates=log_rates,
         own_variance=restore @ own_variance @ restore.T,
         loading=restore @ projection @ centres,

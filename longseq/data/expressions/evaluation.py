@@ -100,11 +100,11 @@ class Evaluation:
         self.scope = replace(self.scope, dates=self._dates_in(expression.tree))
         self.may_read_other_rows = False  # it ran code whose workings are not known
 
-    def run(self) -> Any:
-        """The value, which has its real type still."""
+    def run(self, part: ast.expr | None = None) -> Any:
+        """The value of the whole or of a part, which has its real type still."""
         try:
             with np.errstate(all="ignore"):
-                return self._value(self._expression.tree)
+                return self._value(part or self._expression.tree)
         except UnfitError as error:
             raise InputError(f"Cannot compute {self._expression.name}: {error}.") from error
 

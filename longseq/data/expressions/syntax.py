@@ -85,6 +85,19 @@ class Expression:
     def is_column(self) -> bool:
         return self.code == "_0_"
 
+    @property
+    def written(self) -> str:
+        return self.spell(self.tree)
+
+    @property
+    def is_power(self) -> bool:
+        return re.search(r"\*\*|\bsquare\(|(_\d+_) \* \1", self.code) is not None
+
+    @property
+    def multiplied(self) -> tuple[str, ...]:
+        """The columns of `I(a * b)`, which is an interaction by another name."""
+        return self.variables if re.fullmatch(r"(I\()?_\d+_( \* _\d+_)+\)?", self.code) else ()
+
     @cached_property
     def all_lags(self) -> tuple["Expression", ...]:
         """Each after those that it holds."""

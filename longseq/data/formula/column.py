@@ -12,6 +12,7 @@ class Column:
     term_label: str
     is_spline: bool = False
     level: str | None = None  # the level that it marks, if its term is one factor against a reference
+    factors: tuple[str, ...] = ()  # the names of those that its term multiplies
 
 
 INTERCEPT = Column("Intercept", "1", (), "Intercept", "Intercept")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,21 @@ from longseq.data.formula.column import INTERCEPT, Column
 from longseq.data.formula.parsing import Formula
 from longseq.data.limits import check_design
 
+if TYPE_CHECKING:
+    from longseq.data.formula.factors import Factor
+
+# By factor: its columns in some rows, and the state to compute it with.
+Given = Mapping[str, tuple[Mapping[str, pd.Series], dict[str, Any]]]
+
 
 class Coding(Protocol):
+    @property
+    def factors(self) -> tuple["Factor", ...]: ...
+
     def design(self, data: Mapping[str, pd.Series], rows: int, scope: Scope) -> tuple[Floats, ...]: ...
+
+    def design_of(self, given: Given, rows: int, scope: Scope) -> tuple[Floats, ...]:
+        """Any factor that is not given is held at some one value."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,12 @@ class PlainSum:
     """`a + b` of numbers or dates, which needs no formulaic and, for numbers, no copy."""
 
     variables: tuple[str, ...]
+    factors = ()
+
+    def design_of(self, given: Given, rows: int, scope: Scope) -> tuple[Floats, ...]:
+        data = {name: own[name] for name, (own, _) in given.items()}
+        arrays = dict(zip(data, PlainSum(tuple(data)).design(data, rows, scope)[1:], strict=True))
+        return np.ones(rows), *(arrays.get(name, np.zeros(rows)) for name in self.variables)
 
     def design(self, data: Mapping[str, pd.Series], rows: int, scope: Scope) -> tuple[Floats, ...]:
         check_design(rows, len(self.variables) + 1, "one column wide")
@@ -50,6 +68,14 @@ class Design:
     def for_rows(self, data: Mapping[str, pd.Series], rows: int) -> tuple[Floats, ...]:
         return self.coding.design(data, rows, replace(self.scope, is_fitting=False, notes=[]))
 
+    def for_factors(self, given: Given, rows: int) -> tuple[Floats, ...]:
+        return self.coding.design_of(given, rows, replace(self.scope, is_fitting=False, notes=[]))
+
+    @property
+    def factors(self) -> dict[str, "Factor"]:
+        """Empty for a plain sum."""
+        return {factor.name: factor for factor in self.coding.factors}
+
 
 def fit_design(
     formula: Formula, data: Mapping[str, pd.Series], scope: Scope, timeline: Timeline
@@ -65,7 +91,9 @@ def fit_design(
         columns = (
             INTERCEPT,
             *(
-                Column(own.name, own.name, own.sources, labels[own.name], labels[own.name])
+                Column(
+                    own.name, own.name, own.sources, labels[own.name], labels[own.name], factors=(own.name,)
+                )
                 for own in formula.factors
             ),
         )

@@ -15,7 +15,7 @@ from formulaic.utils.sentinels import UNSET
 
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_all
-from longseq.data.columns.categories import levels_of, levels_used, with_levels, without_unused
+from longseq.data.columns.categories import from_codes, levels_of, levels_used, with_levels, without_unused
 from longseq.data.columns.text import as_text
 from longseq.data.expressions.categorical import Categorised, categories_of
 from longseq.data.expressions.dependence import Timeline, evaluate
@@ -35,10 +35,22 @@ class Factor:
     shown: Mapping[Any, str] = field(default_factory=dict)  # levels that read better by another name
     contrasts: Any = None
     fields: tuple[Any, ...] = ()  # the keys of its columns, if it is a spline or the like
+    span: tuple[float, float] | None = None  # its least and greatest value, if it is one column of numbers
+    is_binary: bool = False  # it takes those two alone
+    title: str = ""
 
     @property
     def name(self) -> str:
         return self.expression.name
+
+    @property
+    def reference(self) -> str | None:
+        """The level that the others are compared with, if there is one."""
+        if not isinstance(self.contrasts, TreatmentContrasts):
+            return None
+        others = self.contrasts.get_coding_column_names(list(self.levels), reduced_rank=True)
+        level = next(level for level in self.levels if level not in others)
+        return str(self.shown.get(level, level))
 
 
 def fit_factor(
@@ -55,8 +67,13 @@ def fit_factor(
         scope.note("computed_after_dropping", f"{message} To count them, make it a column in the data.")
     factor = Factor(expression, evaluated.state, evaluated.is_rowwise)
     values = _encoded(evaluated.value, expression, data, evaluated.scope)
+    if isinstance(values, dict):
+        return replace(factor, fields=tuple(values)), values
     if not isinstance(values, Categorised):
-        return replace(factor, fields=tuple(values) if isinstance(values, dict) else ()), values
+        low, high = float(values.min()), float(values.max())
+        return replace(
+            factor, span=(low, high), is_binary=not ((values > low) & (values < high)).any()
+        ), values
     if values.is_listed and len(unused := levels_of(values.values)[~levels_used(values.values)]):
         raise InputError(f"No rows have {quote_all(unused)}. Remove that from {factor.name}.")
     column = without_unused(values.values)
@@ -84,6 +101,13 @@ def apply_factor(factor: Factor, data: Mapping[str, pd.Series], scope: Scope) ->
         return values
     column = with_levels(values.values, factor.levels, "the fitted categories")
     return C(column.reset_index(drop=True), factor.contrasts)
+
+
+def held_factor(factor: Factor, rows: int) -> Any:
+    """Some one value, in every row."""
+    if factor.levels:
+        return C(pd.Series(from_codes(np.zeros(rows, np.int64), factor.levels)), factor.contrasts)
+    return dict.fromkeys(factor.fields, np.zeros(rows)) or np.zeros(rows)
 
 
 def _encoded(value: Any, expression: Expression, data: Mapping[str, pd.Series], scope: Scope) -> Any:

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any, cast
@@ -13,7 +13,6 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as Symbol
 from formulaic.parser.types import Term
-from formulaic.transforms.contrasts import TreatmentContrasts
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import InputError
@@ -22,7 +21,8 @@ from longseq.data.expressions.dependence import Timeline
 from longseq.data.expressions.scope import Scope
 from longseq.data.expressions.syntax import called
 from longseq.data.formula.column import INTERCEPT, Column
-from longseq.data.formula.factors import Factor, apply_factor, fit_factor
+from longseq.data.formula.design import Given
+from longseq.data.formula.factors import Factor, apply_factor, fit_factor, held_factor
 from longseq.data.formula.parsing import Formula
 from longseq.data.limits import check_design
 
@@ -45,6 +45,15 @@ class Terms:
         values = {factor.name: apply_factor(factor, data, scope) for factor in self.factors}
         return _arrays(_materialise(self.spec, values, rows))
 
+    def design_of(self, given: Given, rows: int, scope: Scope) -> tuple[Floats, ...]:
+        values = {
+            own.name: apply_factor(replace(own, state=given[own.name][1]), given[own.name][0], scope)
+            if own.name in given
+            else held_factor(own, rows)
+            for own in self.factors
+        }
+        return _arrays(_materialise(self.spec, values, rows))
+
 
 def fit_terms(
     formula: Formula, data: Mapping[str, pd.Series], scope: Scope, timeline: Timeline
@@ -54,7 +63,8 @@ def fit_terms(
     factors, values = {}, {}
     for symbol in dict.fromkeys(own.expr for term in terms for own in term.factors if own.expr != "1"):
         expression = formula.factors[int(symbol[1:])]
-        factors[expression.name], values[expression.name] = fit_factor(expression, data, scope, timeline)
+        factor, values[expression.name] = fit_factor(expression, data, scope, timeline)
+        factors[factor.name] = replace(factor, title=_title(factor, scope))
     named = [Term([_lookup(symbol, formula) for symbol in term.factors]) for term in terms]
     widths = {
         ":".join(names): prod(_width(factors[name]) for name in names if name in factors)
@@ -69,7 +79,7 @@ def fit_terms(
             "The formula's contrasts do not fit their factors. Give a row of weights for each level."
         ) from error
     fitted = matrix.model_spec
-    columns = tuple(column for part in fitted.structure for column in describe(part, factors, scope))
+    columns = tuple(column for part in fitted.structure for column in describe(part, factors))
     return Terms(fitted, tuple(factors.values())), _arrays(matrix), columns
 
 
@@ -108,23 +118,24 @@ def _arrays(matrix: Any) -> tuple[Floats, ...]:
     return tuple(np.ascontiguousarray(column.to_numpy(np.float64)) for _, column in matrix.items())
 
 
-def describe(part: Any, factors: Mapping[str, Factor], scope: Scope) -> list[Column]:
+def describe(part: Any, factors: Mapping[str, Factor]) -> list[Column]:
     """The columns of one term, from formulaic's record of how it was coded."""
     own = [factors[factor.expr] for factor in part.term.factors if factor.expr in factors]
     if not own:
         return [INTERCEPT]
     labels = {}
     for scoped in part.scoped_terms:
-        pieces = [_labels(factors[each.factor.expr], each.reduced, scope).items() for each in scoped.factors]
+        pieces = [_labels(factors[each.factor.expr], each.reduced).items() for each in scoped.factors]
         for combination in product(*pieces):
             labels[":".join(name for name, _ in combination)] = _TIMES.join(text for _, text in combination)
     term = ":".join(factor.name for factor in own)
-    term_label = _TIMES.join(_title(factor, scope) for factor in own)
+    term_label = _TIMES.join(factor.title for factor in own)
     variables = tuple(dict.fromkeys(name for factor in own for name in factor.expression.sources))
     is_spline = any(called(factor.expression.tree) in SPLINES for factor in own)
     levels = {f"{term}[T.{level}]": str(level) for level in own[0].levels}
+    names = tuple(factor.name for factor in own)
     return [
-        Column(name, term, variables, labels.get(name, name), term_label, is_spline, levels.get(name))
+        Column(name, term, variables, labels.get(name, name), term_label, is_spline, levels.get(name), names)
         for name in part.columns
     ]
 
@@ -142,9 +153,9 @@ def _title(factor: Factor, scope: Scope) -> str:
     return prefix + (name if prefix or factor.levels else scope.variables[name].label(name))
 
 
-def _labels(factor: Factor, reduced: bool, scope: Scope) -> dict[str, str]:
+def _labels(factor: Factor, reduced: bool) -> dict[str, str]:
     """The label of each of a factor's columns, by formulaic's name for it."""
-    title, levels, contrasts = _title(factor, scope), list(factor.levels), factor.contrasts
+    title, levels, contrasts = factor.title, list(factor.levels), factor.contrasts
     if factor.fields and factor.expression.is_column:
         call = factor.expression.lags[0]
         kind, source = called(call.tree), call.spell(cast(ast.Call, call.tree).args[0])
@@ -160,9 +171,8 @@ def _labels(factor: Factor, reduced: bool, scope: Scope) -> dict[str, str]:
     fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
     pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
     before, after, shown = "", "", factor.shown
-    if reduced and isinstance(contrasts, TreatmentContrasts):
-        reference = next(level for level in levels if level not in fields)
-        after = f" vs {shown.get(reference, reference)}"
+    if reduced and factor.reference is not None:
+        after = f" vs {factor.reference}"
     elif reduced:
         before = "contrast "
     return {

@@ -1,5 +1,7 @@
 """The pictures of a fit's report."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -8,9 +10,8 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 
 from longseq.base.arrays import Floats
 from longseq.core.checks.residuals import binned, correlogram, standardised_residuals
-from longseq.render.fit_grids import other_fits
 from longseq.render.fit_text import time_unit
-from longseq.render.plots.forest import forest_plot
+from longseq.render.plots.effect_plots import MOST_TERMS
 from longseq.render.plots.style import (
     BLUE,
     GREY,
@@ -26,20 +27,13 @@ from longseq.results.curves import Curve
 from longseq.results.result import Result
 
 MOST_NAMED_SUBJECTS = 60
-MOST_TERMS = 40
+MOST_MARKS = 500  # more are drawn as one image, which keeps the page small
 
 
-def forest(result: Result) -> Picture:
-    terms, family = result.headline[:MOST_TERMS], result.family
-    series = {"this fit": result.estimates.loc[terms]}
-    series |= {f"under {name}": other.loc[terms] for name, other in other_fits(result).items()}
-    rest = f" Only the first {MOST_TERMS} terms are drawn." * (len(result.headline) > MOST_TERMS)
-    caption = f"Each {family.effect} and its interval. {'A ratio of 1' if family.ratio else 'Zero'} is no effect.{rest}"
-    return Picture.of(forest_plot(series, result.labels, result.confidence, family.effect), caption)
-
-
-def subject_sizes(result: Result) -> Picture:
+def subject_sizes(result: Result) -> Iterator[Picture]:
     subjects, exposure = result.subjects, result.data.model.exposure
+    if subjects["rows"].nunique() == 1:
+        return
     height = "exposure" if exposure else "events" if "events" in subjects else "total"
     figure, axes = single_axes("rows", f"total {exposure}" if exposure else height)
     axes.plot(
@@ -49,17 +43,20 @@ def subject_sizes(result: Result) -> Picture:
         color=BLUE,
         alpha=0.7,
         markersize=5,
+        rasterized=len(subjects) > MOST_MARKS,
     )
     log_scale(axes, "x")
     if exposure:
         log_scale(axes, "y")
-    return Picture.of(figure, f"The rows and the {height} of each subject.")
+    yield Picture.of(figure, f"The rows and the {height} of each subject.")
 
 
 def serial_correlation(result: Result) -> Picture | str:
     pairs = correlogram((result.analysis.first_choice or result.analysis.inference).fit.sequenced)
     if not pairs.gap.any():
         return "No subject has rows at two different times, so there is no serial correlation to show."
+    if len(np.unique(pairs.gap)) == 1:
+        return f"Pairs of rows have one gap only. The mean product of their residuals is {pairs.product.mean():.2f}."
     smallest = pairs.gap[pairs.gap > 0].min()
     gap = np.where(pairs.gap > 0, pairs.gap, smallest / 2)
     figure, axes = single_axes(
@@ -119,14 +116,17 @@ def rate_curve(curve: Curve, rates: pd.DataFrame, result: Result) -> Picture:
     averaged = f", averaged over {curve.average_over} on the link's scale" if curve.average_over else ""
     return Picture.of(
         figure,
-        f"The marginal {quantity} along a cubic spline{averaged}, and not adjusted for other terms. It has a fit of "
+        f"The marginal {quantity} along a cubic spline{averaged}. It is not adjusted for other terms, and "
+        "so shows no effect of one. It has a fit of "
         f"its own, under working independence and without subject effects. The pointwise {100 * result.confidence:g}% "
         f"band comes from {rates.attrs['variance']}.",
     )
 
 
-def subject_effects(result: Result) -> Picture:
+def subject_effects(result: Result) -> Iterator[Picture]:
     subjects = result.subjects.dropna(subset="effect").sort_values("effect")
+    if subjects["effect"].round(9).nunique() < 2:
+        return
     family, panel, place = result.family, result.analysis.inference.panel, np.arange(len(subjects))
     relative = subjects["effect"] - subjects["effect"].mean()
     is_extreme = subjects.index.isin(panel.subject_labels[panel.informative :])
@@ -136,7 +136,16 @@ def subject_effects(result: Result) -> Picture:
     )
     axes.axhline(int(family.ratio is not None), color=GREY, linewidth=0.8)
     heights = np.exp(relative) if family.ratio else relative
-    axes.scatter(place, heights, s=18, edgecolors=BLUE, c=np.where(is_extreme, "white", BLUE))
+    for own, face in ((~is_extreme, BLUE), (is_extreme, "white")):
+        axes.plot(
+            place[own],
+            heights[own],
+            "o",
+            color=BLUE,
+            markerfacecolor=face,
+            markersize=4,
+            rasterized=len(place) > MOST_MARKS,
+        )
     if family.ratio:
         log_scale(axes, "y")
     if named:
@@ -145,13 +154,15 @@ def subject_effects(result: Result) -> Picture:
     hollow = " Hollow points have no finite estimate, and are moved by half an event." * bool(
         is_extreme.any()
     )
-    return Picture.of(figure, f"Each subject's fitted level at equal observation-level covariates.{hollow}")
+    yield Picture.of(figure, f"Each subject's fitted level at equal observation-level covariates.{hollow}")
 
 
-def residuals(result: Result) -> Picture:
+def residuals(result: Result) -> Iterator[Picture]:
     fit = result.analysis.inference.fit
     values, kind = standardised_residuals(fit), "count" if result.family.is_counts else "mean"
     fitted, (mean, square) = binned(fit.mean, [values, values**2], 40)
+    if np.ptp(fitted) <= 1e-9 * np.abs(fitted).max():
+        return
     figure = Figure((WIDTH, 2.9))
     left, right = figure.subplots(
         1, 2, gridspec_kw={"left": 0.11, "right": 0.97, "bottom": 0.18, "top": 0.95, "wspace": 0.3}
@@ -165,7 +176,7 @@ def residuals(result: Result) -> Picture:
         axes.set(xlabel=f"fitted {kind}", ylabel=name)
         if result.family.link_name == "log":
             log_scale(axes, "x")
-    return Picture.of(
+    yield Picture.of(
         figure,
         f"Standardised residuals in {len(fitted)} bins of the fitted {kind}. A trend on the left suggests a "
         "missing term, or outcomes that do not follow the link or the exposure. One on the right matters only to "
@@ -174,10 +185,13 @@ def residuals(result: Result) -> Picture:
 
 
 def influence(result: Result) -> Picture | str:
-    terms = [term for term in result.headline[:MOST_TERMS] if result.estimates["se"][term] > 0]
-    if not terms:
+    headline, se = result.headline, result.shown["se"].to_numpy()
+    terms = np.flatnonzero(se > 0)[:MOST_TERMS]
+    if not len(terms):
         return "No term of interest has a standard error to measure influence by; influence.csv has the raw changes."
-    scaled = result.influence[terms] / result.estimates.loc[terms, "se"]
+    scaled = pd.DataFrame(
+        {term: _combined(result.influence, headline.weights[term]) / se[term] for term in terms}
+    )
     height = 0.8 + 0.38 * len(terms)
     figure, axes = single_axes("change in the estimate, in standard errors", "", height)
     axes.set_position((0.33, 0.5 / height, 0.62, 1 - 0.62 / height))
@@ -189,6 +203,7 @@ def influence(result: Result) -> Picture | str:
         color=BLUE,
         alpha=0.45,
         markersize=4,
+        rasterized=scaled.size > MOST_MARKS,
     )
     for row, term in enumerate(terms):
         largest = int(np.nanargmax(scaled[term].abs().fillna(0)))
@@ -196,6 +211,11 @@ def influence(result: Result) -> Picture | str:
         axes.annotate(
             label, place, (0, 5), textcoords="offset points", ha="center", fontsize=7.5, color=ORANGE
         )
-    axes.set_yticks(range(len(terms)), [wrapped(result.labels[term], 32) for term in terms])
+    axes.set_yticks(range(len(terms)), [wrapped(headline.labels[term], 32) for term in terms])
     axes.set_ylim(len(terms) - 0.5, -0.8)
     return Picture.of(figure, "How far each subject moves each estimate. The most influential one is named.")
+
+
+def _combined(influence: pd.DataFrame, weights: Floats) -> pd.Series:
+    """Without the other columns, where a subject that alone informs a term has NaN."""
+    return pd.Series(influence.to_numpy()[:, weights != 0] @ weights[weights != 0], index=influence.index)

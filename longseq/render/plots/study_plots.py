@@ -1,11 +1,24 @@
 """The pictures of a study's report."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from longseq.render.plots.style import BLUE, COLOURS, GREY, MARKERS, ORANGE, WIDTH, Picture, log_scale, short
+from longseq.render.plots.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    MARKERS,
+    ORANGE,
+    WIDTH,
+    Picture,
+    log_scale,
+    short,
+    single_axes,
+)
 
 MOST_ZIP_PANELS = 12
 MOST_ZIP_LINES = 400
@@ -42,6 +55,9 @@ def coverage_and_width(summary: pd.DataFrame, confidence: float) -> Picture:
     coverage.axvline(confidence, color=GREY, linewidth=1)
     coverage.set_yticks(range(len(rows)), [short(name, 40) for name in rows])
     coverage.set(xlabel="coverage", ylim=(len(rows) - 0.5, -0.5))
+    coverage.set_xlim(max(coverage.get_xlim()[0], 0), 1)
+    for line in coverage.lines:
+        line.set_clip_on(False)  # a point at 1 is drawn whole
     width.set_xlabel("median width of the interval")
     if (summary["median_width"] > 0).all():
         log_scale(width, "x")
@@ -90,4 +106,24 @@ def zip_plot(rows: pd.DataFrame, confidence: float) -> Picture:
         figure,
         "Zip plot: intervals, ranked by how nearly they miss the truth. Orange ones miss it, and should begin at the "
         f"black line.{rest}",
+    )
+
+
+def power_curves(table: pd.DataFrame, wanted: float) -> Picture:
+    """For one effect and method."""
+    figure, axes = single_axes("subjects", "power")
+    axes.axhline(wanted, color=GREY, linewidth=0.8)
+    for number, (rows, own) in enumerate(table.groupby("rows")):
+        style: dict[str, Any] = {
+            "color": COLOURS[number % len(COLOURS)],
+            "marker": MARKERS[number % len(MARKERS)],
+        }
+        errors = np.minimum(2 * own["power_mcse"], [own["power"], 1 - own["power"]])
+        axes.errorbar(own["subjects"], own["power"], errors, label=f"{rows:,} rows", clip_on=False, **style)
+    axes.set(ylim=(0, 1), xscale="log")
+    axes.minorticks_off()
+    axes.set_xticks(sizes := table["subjects"].unique(), list(map(str, sizes)))
+    axes.legend()
+    return Picture.of(
+        figure, "Power by the number of subjects and of rows in each, with two Monte Carlo errors."
     )

@@ -44,7 +44,9 @@ class Picture:
     @staticmethod
     def of(figure: Figure, caption: str) -> "Picture":
         drawing = io.BytesIO()
-        figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(
+            drawing, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
         return Picture("data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode(), caption)
 
 

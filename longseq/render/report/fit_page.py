@@ -1,13 +1,13 @@
 """report.html of a fit."""
 
-from longseq.base.notes import LongseqError, Note
+from longseq.base.notes import LongseqError
 from longseq.render import fit_grids
 from longseq.render import fit_text as fit_words
 from longseq.render.formatting import figure, plural
 from longseq.render.grid import Grid
-from longseq.render.plots import fit_plots
-from longseq.render.plots.style import plot_style
-from longseq.render.report.page import Alert, Block, Folded, Section, render
+from longseq.render.plots import effect_plots, fit_plots
+from longseq.render.plots.style import Picture, plot_style
+from longseq.render.report.page import Block, Folded, Section, alert, render
 from longseq.results.curves import Curve
 from longseq.results.result import Result
 from longseq.results.summary import accounting
@@ -17,7 +17,8 @@ MOST_ROWS_FOR_UNASKED_CURVE = 1_000_000
 
 def fit_page(result: Result) -> str:
     criteria = (
-        f"QIC {result.qic:,.1f}, CIC {figure(result.cic)}. Compare them only between fits to the same rows."
+        f"Scaled QIC {result.qic_scaled:,.1f}, for choosing terms; CIC {figure(result.cic)}, for choosing a "
+        f"correlation; QIC {result.qic:,.1f}. Smaller is better, between fits to the same rows."
     )
     several = len(result.data.subject_labels) > 1
     with plot_style():
@@ -26,18 +27,16 @@ def fit_page(result: Result) -> str:
             Section(
                 "Warnings", [alert(note) for note in result.warnings] or ["The checks raised no warning."]
             ),
-            Section("Forest plot", [fit_plots.forest(result)] if result.headline else []),
-            Section("Tests, contrasts and predictions", _inference(result)),
-            Section("Subjects", [fit_plots.subject_sizes(result)] if several else []),
-            Section("Serial correlation", [fit_plots.serial_correlation(result)]),
-            Section(f"{result.family.quantity.capitalize()} curve", _curve(result)),
             Section(
-                "Subject effects",
-                [fit_plots.subject_effects(result)]
-                if result.method.subject_effects.fixed and several
-                else [],
+                "Forest plot", [Picture.of(*effect_plots.forest(result))] if result.headline.keys else []
             ),
-            Section("Residuals", [fit_plots.residuals(result), criteria]),
+            Section("Adjusted effects", list(effect_plots.pictures(result))),
+            Section("Tests, contrasts and predictions", _inference(result)),
+            Section("Subjects", list(fit_plots.subject_sizes(result))),
+            Section("Serial correlation", [fit_plots.serial_correlation(result)]),
+            Section(f"Marginal {result.family.quantity} curve, not adjusted", _curve(result)),
+            Section("Subject effects", list(fit_plots.subject_effects(result))),
+            Section("Residuals", [*fit_plots.residuals(result), criteria]),
             Section("Influence", [fit_plots.influence(result)] if several else []),
             Section("Rows used and dropped", [_rows(result)]),
             Section("Methods", [fit_words.methods_paragraph(result)]),
@@ -51,21 +50,21 @@ def fit_page(result: Result) -> str:
     )
 
 
-def alert(note: Note, where: str = "") -> Alert:
-    return Alert(note.code.replace("_", " ").capitalize() + (where and f" ({where})"), note.message)
-
-
 def _results(result: Result) -> list[Block]:
     everything = fit_grids.coefficient_grid(result)
-    if not result.headline:
+    if not result.headline.keys:
         return [everything, *fit_words.footnotes(result)]
     meaning = (
-        f"Each {result.family.effect} compares a level with the reference level, or is for a rise of one unit, with "
-        "the other terms held."
+        f"Each {result.family.effect} compares a level with the reference level, or the two values named, or is "
+        "for a rise of one unit, with the other terms held."
     )
     if result.method.subject_effects.fixed and len(result.data.subject_labels) > 1:
         meaning += (
             " Observation-level terms compare a subject with itself; subject-level terms compare subjects."
+        )
+    if result.headline.holds_at:
+        meaning += (
+            " A row with \N{MULTIPLICATION SIGN} says how far one term's effect changes with the other."
         )
     grid = fit_grids.headline_grid(result)
     return [

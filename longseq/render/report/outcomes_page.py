@@ -10,8 +10,7 @@ from longseq.render.formatting import plural
 from longseq.render.grid import Grid
 from longseq.render.plots.forest import forest_plot
 from longseq.render.plots.style import Picture, plot_style
-from longseq.render.report.fit_page import alert
-from longseq.render.report.page import Alert, Section, render
+from longseq.render.report.page import Alert, Section, alert, render
 from longseq.results.result import Result
 
 
@@ -35,7 +34,12 @@ def outcomes_page(
     if series:
         with plot_style():
             picture = Picture.of(
-                forest_plot(series, first.labels, first.confidence, first.family.effect),
+                forest_plot(
+                    series,
+                    dict(zip(headline["term"], headline["label"], strict=True)),
+                    first.confidence,
+                    first.family.effect,
+                ),
                 f"Each method's intervals for {outcome}.",
             )
         sections.append(Section("Forest plot", [picture]))

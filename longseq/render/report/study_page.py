@@ -6,10 +6,12 @@ import pandas as pd
 
 from longseq.render.formatting import fixed
 from longseq.render.grid import Grid
-from longseq.render.plots.study_plots import coverage_and_width, zip_plot
+from longseq.render.plots.study_plots import coverage_and_width, power_curves, zip_plot
 from longseq.render.plots.style import plot_style
-from longseq.render.report.page import Block, Section, render
+from longseq.render.power_text import WANTED, power_lead, power_parts
+from longseq.render.report.page import Block, Section, alert, render
 from longseq.render.study_text import failure_grid, summary_grid
+from longseq.study.power import Plan
 
 MOST_TERMS_DRAWN = 4
 
@@ -37,6 +39,24 @@ def study_page(
                     zip_plot(intervals[intervals["term"] == term], confidence),
                 ]
             sections.append(Section(f"Term: {term}", [*blocks, summary_grid(own, placebo=term in placebos)]))
+    lead = [*lead, "Failed fits are counted, and then left out of the other measures."]
+    title = "Placebo study" if placebos else "Simulation study"
+    return render(title, lead, [*sections, *_troubles(warnings, failures)], synthetic=synthetic)
+
+
+def power_page(
+    table: pd.DataFrame, plan: Plan, warnings: pd.DataFrame, failures: pd.DataFrame, confidence: float
+) -> str:
+    with plot_style():
+        sections = [
+            Section(title, [verdict, grid, power_curves(own, WANTED)])
+            for title, own, grid, verdict in power_parts(table, plan)
+        ]
+    sections = [Section("The pilot", list(map(alert, plan.notes))), *sections, *_troubles(warnings, failures)]
+    return render("Power", power_lead(table, plan, confidence), sections, synthetic=True)
+
+
+def _troubles(warnings: pd.DataFrame, failures: pd.DataFrame) -> list[Section]:
     rates = [
         [
             row["scenario"],
@@ -46,7 +66,7 @@ def study_page(
         ]
         for _, row in warnings.iterrows()
     ]
-    sections += [
+    return [
         Section(
             "Warnings",
             [
@@ -57,5 +77,3 @@ def study_page(
         ),
         Section("Failures", [failure_grid(failures) if len(failures) else "No fit failed."]),
     ]
-    lead = [*lead, "Failed fits are counted, and then left out of the other measures."]
-    return render("Placebo study" if placebos else "Simulation study", lead, sections, synthetic=synthetic)

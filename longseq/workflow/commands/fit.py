@@ -6,7 +6,6 @@ from longseq.base.folders import check_writable
 from longseq.base.notes import InputError
 from longseq.core.kernels.compiled import on_first_compilation
 from longseq.tracking.saved_config import Config, as_yaml
-from longseq.tracking.tracker import fit_run
 from longseq.workflow import console
 from longseq.workflow.commands.outcomes import run_outcomes
 from longseq.workflow.commands.sweep import run_sweep
@@ -14,7 +13,7 @@ from longseq.workflow.config.arguments import Arguments
 from longseq.workflow.config.components import engine_of, is_study, method_of, output_of, tracker_of
 from longseq.workflow.config.composition import Composer
 from longseq.workflow.config.overrides import sweep
-from longseq.workflow.job import Job, record, write_fit
+from longseq.workflow.job import Job, record, run_of, write_fit
 
 
 def main(arguments: Arguments, composer: Composer) -> int:
@@ -50,5 +49,5 @@ def _run_fit(config: Config, composer: Composer) -> int:
         result = job.fitting(method)(workers)
     write_fit(result, folder, config)
     console.progress(f"Wrote {folder}")
-    record(tracker, fit_run(folder, folder.name, started))
+    record(tracker, run_of(result, folder, folder.name, started))
     return 0

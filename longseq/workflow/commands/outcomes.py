@@ -17,7 +17,7 @@ from longseq.core.fitting.memo import attempt
 from longseq.core.kernels.compiled import on_first_compilation
 from longseq.core.method import Method
 from longseq.render.fit_grids import interval_title
-from longseq.render.fit_text import choice_lines
+from longseq.render.fit_text import choice_lines, run_words
 from longseq.render.formatting import plural, shown_columns
 from longseq.render.outcome_grids import outcome_grid, truth_line
 from longseq.results.result import Result, results_of
@@ -59,16 +59,20 @@ def run_outcomes(config: Config, composer: Composer) -> int:
     if not found:
         raise next(iter(failed.values()))
     first, notes = next(iter(found.values())), _notes(found)
-    table = pd.concat([_rows(*key, result) for key, result in found.items()], ignore_index=True)
-    headline = table[
-        [term in found[o, m].headline for o, m, term in table[["outcome", "method", "term"]].to_numpy()]
-    ]
-    correlations = {name: own["correlation"]["name"] for name, own in configs.items()}
+    table = pd.concat(
+        [_rows(*key, own, own.estimates, own.labels) for key, own in found.items()], ignore_index=True
+    )
+    headline = pd.concat(
+        [
+            _rows(*key, own, own.shown, dict(zip(own.headline.keys, own.headline.labels, strict=True)))
+            for key, own in found.items()
+        ],
+        ignore_index=True,
+    )
+    effects = {key: frame for key, own in found.items() if (frame := own.effects_file) is not None}
     means = {outcome: result.data.count.mean() for (outcome, _), result in found.items()}
     grids = {
-        f"{outcome} (mean{' count' * first.family.is_counts} {means[str(outcome)]:.2g})": outcome_grid(
-            rows, correlations
-        )
+        f"{outcome} (mean{' count' * first.family.is_counts} {means[str(outcome)]:.2g})": outcome_grid(rows)
         for outcome, rows in headline.groupby("outcome", sort=False)
     }
     lines = [
@@ -78,7 +82,10 @@ def run_outcomes(config: Config, composer: Composer) -> int:
         *(f"{', '.join(key)}: {line}" for key, result in found.items() for line in choice_lines(result)),
     ]
     summary = _summary(found, failed, notes)
-    write_folder(folder, "table", {"table": table}, summary, config)
+    frames = {"table": table} | (
+        {"effects": pd.concat(effects, names=["outcome", "method"]).reset_index()} if effects else {}
+    )
+    write_folder(folder, "table", frames, summary, config)
     blocks = [
         printable(lines[0]),
         *(f"{printable(title)}\n{grid}" for title, grid in grids.items()),
@@ -96,11 +103,8 @@ def run_outcomes(config: Config, composer: Composer) -> int:
     console.progress(f"Wrote {folder}")
     children = [_child(key, cell, configs[key[1]], started) for key, cell in cells.items()]
     tags = {"data_hash": summary["data_hash"]}
-    record(
-        tracker,
-        Run("table", folder.name, flatten(config), tags=tags, files=folder, started=started),
-        children,
-    )
+    parent = Run("table", folder.name, flatten(config), tags=tags, files=folder, started=started)
+    record(tracker, replace(parent, headline=job.model.formula), children)
     return min(map(exit_status, failed.values()), default=0)
 
 
@@ -113,10 +117,13 @@ def _analyse(job: Job, outcomes: tuple[str, ...], methods: Mapping[str, Method],
     keys, tasks = [], []
     for dataset, data in loaded:
         console.progress(f"Analysing {data.response}")
+        effects = job.comparisons(data)
         for own in (names[part::parts] for part in range(parts)):
             settings = [methods[name] for name in own], job.seed, job.confidence, job.confounders, ONE_WORKER
             keys.append([(data.response, name) for name in own])
-            tasks.append(partial(attempt, partial(results_of, dataset, data, *settings, beside=False)))
+            tasks.append(
+                partial(attempt, partial(results_of, dataset, data, *settings, beside=False, effects=effects))
+            )
     cells: Cells = {}
 
     def receive(index: int, results: list[Result | LongseqError] | LongseqError) -> None:
@@ -132,9 +139,11 @@ def _analyse(job: Job, outcomes: tuple[str, ...], methods: Mapping[str, Method],
     return {(data.response, name): cells[data.response, name] for _, data in loaded for name in names}
 
 
-def _rows(outcome: str, method: str, result: Result) -> pd.DataFrame:
-    rows = result.estimates.reset_index()
-    rows.insert(1, "label", rows["term"].map(result.labels))
+def _rows(
+    outcome: str, method: str, result: Result, numbers: pd.DataFrame, labels: Mapping[str, str]
+) -> pd.DataFrame:
+    rows = numbers.reset_index()
+    rows.insert(1, "label", rows["term"].map(labels))
     rows.insert(0, "method", method)
     rows.insert(0, "outcome", outcome)
     truth = rows["term"].map(result.dataset.truth_for(result.method.subject_effects.fixed)).astype(float)
@@ -197,7 +206,7 @@ def _child(key: tuple[str, str], cell: Result | LongseqError, config: Config, st
     }
     if isinstance(cell, LongseqError):
         return Run("table_cell", " / ".join(key), params, started=started, error=str(cell))
-    numbers = cell.estimates.loc[cell.headline, ["estimate", "se", "lower", "upper"]]
+    numbers = cell.estimates.loc[cell.of_interest, ["estimate", "se", "lower", "upper"]]
     metrics = {f"{name}/{term}": value for name, values in numbers.items() for term, value in values.items()}
     return Run(
         "table_cell",
@@ -206,4 +215,5 @@ def _child(key: tuple[str, str], cell: Result | LongseqError, config: Config, st
         metrics,
         choice_tags(choices_made(cell.analysis)),
         started=started,
+        description=run_words(cell)[1],
     )

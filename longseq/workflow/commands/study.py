@@ -3,7 +3,6 @@
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -14,8 +13,10 @@ from longseq.base.notes import InputError
 from longseq.base.spreadsheet import write_csv
 from longseq.base.validation import require_flag, require_whole
 from longseq.core.kernels.compiled import on_first_compilation
+from longseq.render.power_text import power_text
 from longseq.render.study_text import replay_text, study_lead, study_text
 from longseq.study.checkpoint import Checkpoint, is_from_first_release, open_checkpoint
+from longseq.study.power import Plan, power_table
 from longseq.study.replicate import Design, main_batches, trial_batches
 from longseq.study.scenario import Placebo
 from longseq.study.summary import failure_counts, summarise, warning_rates
@@ -25,14 +26,15 @@ from longseq.tracking.tracker import Run
 from longseq.workflow import console
 from longseq.workflow.commands.outcomes import run_outcomes
 from longseq.workflow.config.arguments import Arguments
-from longseq.workflow.config.components import engine_of, output_of, tracker_of
+from longseq.workflow.config.components import engine_of, is_power, output_of, tracker_of
 from longseq.workflow.config.composition import Composer
 from longseq.workflow.config.overrides import Typed
+from longseq.workflow.config.power_design import planned
 from longseq.workflow.config.study_design import study_design
 from longseq.workflow.engines import Engine
 from longseq.workflow.job import record
 
-RESULTS = ("summary.csv", "warnings.csv", "failures.csv", "replicates.parquet", "report.html")
+RESULTS = ("summary.csv", "warnings.csv", "failures.csv", "power.csv", "replicates.parquet", "report.html")
 
 
 def main(arguments: Arguments, composer: Composer) -> int:
@@ -92,11 +94,13 @@ def _run_study(config: Config, composer: Composer) -> int:
     started, replicates = time.time(), config["study"]["replicates"]
     require_whole("study.replicates", replicates)
     require_flag("report", config["report"])
-    design, definition, settings = study_design(config, composer)
+    config, expanded, plan = planned(config, composer) if is_power(config) else (config, config, None)
+    design, definition, settings = study_design(expanded, composer)
     engine, tracker, folder = engine_of(config), tracker_of(config), output_of(config, "study")
-    placebos = [own for own in design.scenarios.values() if isinstance(own, Placebo)]
-    observed = [own.observed for own in placebos]
+    observed = [own.observed for own in design.scenarios.values() if isinstance(own, Placebo)]
     for note in dict.fromkeys(note for own in observed for note in (*own.dataset.notes, *own.data.notes)):
+        console.warn(note)
+    for note in plan.notes if plan else ():
         console.warn(note)
     with on_first_compilation(console.compiling):
         for scenario in design.scenarios:
@@ -117,23 +121,7 @@ def _run_study(config: Config, composer: Composer) -> int:
             raise
         tracker.warm_up()
         rows = checkpoint.load(list(design.scenarios), list(design.methods), replicates)
-        summary, warnings, failures = summarise(rows), warning_rates(rows), failure_counts(rows)
-        with whole_file(folder / "replicates.parquet") as path:
-            rows.to_parquet(path, index=False)
-        for name, frame in (("warnings", warnings), ("failures", failures), ("summary", summary)):
-            with whole_file(folder / f"{name}.csv") as path:
-                write_csv(frame, path)
-        lead = study_lead(
-            summary, design.confidence, list(dict.fromkeys(own.dataset.description for own in observed))
-        )
-        terms = {own.term for own in placebos}
-        console.show(study_text(summary, failures, lead, terms))
-        if config["report"]:
-            from longseq.render.report.study_page import study_page
-
-            synthetic = all(own.dataset.synthetic for own in observed)
-            page = partial(study_page, rows, summary, warnings, failures, design.confidence, lead, terms)
-            write_report(folder, partial(page, synthetic=synthetic))
+        summary = _present(rows, design, plan, folder, report=config["report"])
     console.progress(f"Wrote {folder}")
     shared = {key: config[key] for key in ("experiment", "seed", "confidence")} | {
         "study.replicates": replicates
@@ -142,6 +130,41 @@ def _run_study(config: Config, composer: Composer) -> int:
     parent = Run("study", config["experiment"] or folder.name, shared, files=files, started=started)
     record(tracker, parent, _cells(summary, shared, settings, started))
     return 0
+
+
+def _present(
+    rows: pd.DataFrame, design: Design, plan: Plan | None, folder: Path, *, report: bool
+) -> pd.DataFrame:
+    """Write and show the results, and return the summary."""
+    summary, warnings, failures = summarise(rows), warning_rates(rows), failure_counts(rows)
+    power = {} if plan is None else {"power": power_table(rows, plan)}
+    with whole_file(folder / "replicates.parquet") as path:
+        rows.to_parquet(path, index=False)
+    for name, frame in ({"warnings": warnings, "failures": failures} | power | {"summary": summary}).items():
+        with whole_file(folder / f"{name}.csv") as path:
+            write_csv(frame, path)
+    placebos = [own for own in design.scenarios.values() if isinstance(own, Placebo)]
+    data, terms = [own.observed.dataset for own in placebos], {own.term for own in placebos}
+    lead = study_lead(summary, design.confidence, list(dict.fromkeys(own.description for own in data)))
+    console.show(
+        study_text(summary, failures, lead, terms)
+        if plan is None
+        else power_text(power["power"], plan, design.confidence)
+    )
+
+    def page() -> str:
+        from longseq.render.report.study_page import power_page, study_page
+
+        if plan is not None:
+            return power_page(power["power"], plan, warnings, failures, design.confidence)
+        synthetic = all(own.synthetic for own in data)
+        return study_page(
+            rows, summary, warnings, failures, design.confidence, lead, terms, synthetic=synthetic
+        )
+
+    if report:
+        write_report(folder, page)
+    return summary
 
 
 def _complete(

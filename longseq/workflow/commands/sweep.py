@@ -17,13 +17,13 @@ from longseq.render.comparison import side_by_side
 from longseq.results.result import Result
 from longseq.tracking.output import flatten
 from longseq.tracking.saved_config import Config
-from longseq.tracking.tracker import Run, fit_run
+from longseq.tracking.tracker import Run
 from longseq.workflow import console
 from longseq.workflow.config.components import engine_of, is_study, method_of, output_of, tracker_of
 from longseq.workflow.config.composition import Composer
 from longseq.workflow.config.overrides import sweep
 from longseq.workflow.engines import Pool
-from longseq.workflow.job import Job, record, write_fit
+from longseq.workflow.job import Job, record, run_of, write_fit
 
 JOB_FOLDER = re.compile(r"\d+")
 JOBS_PER_WORKER = 2  # whose data are held at once
@@ -52,7 +52,7 @@ class _SweepJob:
 
     def finish(self, outcome: Result | LongseqError) -> None:
         write_fit(raised(outcome), self.folder, self.config, self.name)
-        self.run = fit_run(self.folder, self.name, self.started)
+        self.run = run_of(raised(outcome), self.folder, self.name, self.started)
 
 
 def _kept(step: Callable[[], Outcome]) -> Outcome | LongseqError:

@@ -18,6 +18,7 @@ from longseq.core.method import Adaptive, Method, Resampling, VarianceEstimator,
 from longseq.core.subject_effects import SubjectEffects
 from longseq.data.family import Family
 from longseq.data.model import DataSource, Model
+from longseq.results.effects import Effect
 from longseq.tracking.saved_config import Config
 from longseq.tracking.tracker import Tracker
 from longseq.workflow.config.options import RESERVED, catalogue
@@ -143,6 +144,34 @@ def _listed(value: Any) -> tuple[str, ...]:
     return names_of("model", value)
 
 
+def effects_of(section: Any) -> tuple[Effect, ...]:
+    """An override's key arrives whole, as `temp.at`, since a column's name may have dots too."""
+    example = 'as in "effects.temp.at=[20,25]" effects.temp.reference=16'
+    if not isinstance(section, Mapping):
+        raise InputError(f"effects is {section!r}. Name each column in a key, {example}.")
+    asked: dict[str, dict[str, Any]] = {}
+    for key, value in section.items():
+        if match := re.fullmatch(r"(.+?)\.(at|reference|given)|(.+?)\.given\.(.+)", str(key)):
+            key, value = match[1] or match[3], {match[2]: value} if match[1] else {"given": {match[4]: value}}
+        if value is None or value is False:
+            asked.pop(str(key), None)
+            continue
+        if value is not True and not (
+            isinstance(value, Mapping) and value.keys() <= {"at", "reference", "given"}
+        ):
+            raise InputError(
+                f"effects.{key} is {value!r}. Give true, or any of at, reference and given, {example}."
+            )
+        own, new = asked.setdefault(str(key), {"given": {}}), {} if value is True else dict(value)
+        given = new.pop("given", None) or {}
+        own |= new | {
+            "given": own["given"] | given
+            if isinstance(given, dict) and isinstance(own["given"], dict)
+            else given
+        }
+    return tuple(Effect(name, **own) for name, own in asked.items())
+
+
 def method_of(config: Config) -> Method:
     return Method(
         correlation=build("correlation", config["correlation"]),
@@ -193,5 +222,9 @@ def variants_of(key: str, value: Any, groups: tuple[str, ...]) -> dict[str, list
     return variants
 
 
+def is_power(config: Config) -> bool:
+    return any(value is not None for value in config["power"].values())
+
+
 def is_study(config: Config) -> bool:
-    return any(config["study"][key] for key in ("scenarios", "methods", "placebo"))
+    return is_power(config) or any(config["study"][key] for key in ("scenarios", "methods", "placebo"))

@@ -18,7 +18,7 @@ from longseq.workflow.config.options import Catalogue
 
 # Values that are text whatever they look like: a formula, a column called 1e3, a path with a comma.
 _LITERAL = re.compile(
-    r"model\.\w+|contrasts\..+|curve\.(over|average_over)|predict|.*\.path|data\.(count|entry|exit|where)"
+    r"model\.\w+|contrasts\..+|curve\.(over|average_over)|predict|power\.pilot|.*\.path|data\.(count|entry|exit|where)"
 )
 _INTERPOLATED = re.compile(r"output|.*\.(uri|address|experiment)|data\.(times|subjects|sheet)")
 # The last two name a file or a sheet, unless they count subjects or sheets.

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from samples import fit, fit_flights, simulate
+from samples import SMALL, fit, fit_flights, simulate
 
 from longseq.core.checks.residuals import correlogram
 
@@ -96,3 +96,21 @@ def test_residual_products_follow_the_fitted_correlation_when_the_model_is_right
     assert len(pairs.gap) == 100
     assert pairs.fitted[0] > 0.2
     assert np.abs(pairs.product - pairs.fitted).mean() < 0.03
+
+
+def test_many_subjects_make_a_small_page_without_a_plot_of_equal_rows():
+    html = fit(simulate(subjects=5000, length=6, length_sd=0), correlation="independence").report()
+    assert len(html) < 500_000
+    assert "The rows and the exposure" not in html
+
+
+def test_table6_sets_each_interval_beside_its_own_ratio(run):
+    shown = run(
+        "fit", "experiment=table6", *SMALL, "table.methods.blocks_S100=[correlation=auto]", "output=out"
+    ).out
+    row = next(line for line in shown.splitlines() if line.startswith("x "))
+    table = pd.read_csv("out/table.csv").query("term == 'x'")
+    cells = np.array(re.findall(r"(\S+) \((\S+) to (\S+)\)", row), dtype=float)
+    np.testing.assert_allclose(
+        cells, table[["rate_ratio", "rate_ratio_lower", "rate_ratio_upper"]], rtol=6e-3
+    )

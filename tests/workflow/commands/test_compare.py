@@ -3,7 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from tracking.recording import AWKWARD_TERM, client, stored_runs, write_fit
+from tracking.recording import AWKWARD_TERM, client, mlflow, stored_runs, write_fit
 
 from longseq.base.notes import InputError
 from longseq.base.spreadsheet import read_csv
@@ -127,3 +127,13 @@ def test_a_run_of_a_later_format_is_not_misread(capsys):
 def test_mistakes_are_explained(arguments, message):
     with pytest.raises(InputError, match=message):
         main(arguments)
+
+
+def test_a_run_is_named_by_its_result_and_found_by_its_folders_name(project, run):
+    run("fit", "data=flights", "model.formula=cancelled ~ precip", "tracking=mlflow", "output=runs/rain")
+    store = mlflow.MlflowClient(f"sqlite:///{project / 'runs/mlflow.db'}")
+    (stored,) = store.search_runs([store.get_experiment_by_name("longseq").experiment_id])
+    ratio = f"{stored.data.metrics['rate_ratio/precip']:.2f}"
+    assert stored.info.run_name.startswith(f"rain | cancelled ~ precip | precip: {ratio} (")
+    assert f"| precip | observation | {ratio} |" in stored.data.tags["mlflow.note.content"]
+    assert ratio in run("compare", "rain").out

@@ -159,7 +159,7 @@ def test_interruptions_and_a_dead_worker_change_no_number(run):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in (ROOT / "conf/experiment").iterdir()} - {"table6"})
+    "name", sorted({path.stem for path in (ROOT / "conf/experiment").iterdir()} - {"table6", "power"})
 )
 def test_every_experiment_builds_and_its_methods_accept_its_data(name):
     composer = Composer(catalogue())

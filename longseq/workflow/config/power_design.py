@@ -1,0 +1,115 @@
+"""From the `power` section to the scenarios of an ordinary study."""
+
+import json
+import math
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from longseq.base.notes import InputError, Note
+from longseq.base.parallel import ONE_WORKER
+from longseq.base.validation import require_number, require_whole
+from longseq.study.power import PAPER, Plan, assumptions, doubts_of, from_pilot
+from longseq.tracking import saved_config
+from longseq.tracking.output import is_fit_folder, read_fit
+from longseq.tracking.saved_config import Config
+from longseq.workflow import console
+from longseq.workflow.config.components import build, method_of
+from longseq.workflow.config.composition import Composer
+from longseq.workflow.job import Job
+
+SET_BY = {
+    "subjects": "subjects",
+    "length": "rows",
+    "gamma": "time_scale",
+    "alpha": "subject_effect",
+    "beta": "observation_effect",
+}
+RATIOS = {"subject_effect": 2.0, "observation_effect": 1.1}
+
+
+def planned(config: Config, composer: Composer) -> tuple[Config, Config, Plan]:
+    """The configuration to save, which needs the pilot no longer; the same with its scenarios; and the plan."""
+    power, data, notes = dict(config["power"]), config["data"], tuple[Note, ...]()
+    if (
+        config["study"]["scenarios"]
+        or data["name"] != "goup"
+        or any(data.get(key) is not None for key in SET_BY)
+    ):
+        keys = ", ".join(f"power.{key}" for key in SET_BY.values())
+        raise InputError(
+            f"A power study makes its own data and scenarios. Use experiment=power, with {keys}."
+        )
+    given, pilot = {name: (data | power).get(name) for name in PAPER}, None
+    if power["pilot"] is not None:
+        saved, summary = _pilot(Path(str(power["pilot"])).expanduser(), composer)
+        if config["family"]["name"] == "poisson":
+            config = config | {"family": saved["family"]}
+        if config["family"] != saved["family"]:
+            raise InputError(f"The pilot has family={saved['family']['name']}. Leave out the family's keys.")
+        pilot = from_pilot(summary, build("family", saved["family"]))
+        notes = tuple(doubts_of(summary))
+    family, settings = build("family", config["family"]), assumptions(given, pilot)
+    require_number("power.time_scale", settings["time_scale"], 0, strictly=True)
+    for key, ratio in RATIOS.items():
+        if power[key] is None and family.ratio is None:
+            raise InputError(
+                f"Give power.subject_effect and power.observation_effect, each as a {family.effect}."
+            )
+        power[key] = ratio if power[key] is None else power[key]
+        require_number(f"power.{key}", power[key], 0 if family.ratio else -math.inf, strictly=True)
+    alpha, beta = (math.log(power[key]) if family.ratio else power[key] for key in RATIOS)
+    sizes = {
+        f"{subjects} x {rows}": (subjects, rows)
+        for subjects, rows in product(_sizes(power, "subjects", 3), _sizes(power, "rows", 2))
+    }
+    # Times run from 0 to 1 however many rows there are, so a longer study is a faster decay.
+    scenarios = {
+        name: [
+            f"data.{key}={json.dumps(value)}"
+            for key, value in {
+                "subjects": subjects,
+                "length": rows,
+                "treated": data["treated"] or subjects // 2,
+                "gamma": rows / settings["time_scale"],
+                "alpha": alpha,
+                "beta": beta,
+            }.items()
+        ]
+        for name, (subjects, rows) in sizes.items()
+    }
+    config = config | {
+        "data": data | {name: value for name, value in settings.items() if name in data},
+        "power": power | {"pilot": None, "time_scale": settings["time_scale"]},
+    }
+    plan = Plan(
+        sizes, dict(zip("zx", (power[key] for key in RATIOS), strict=True)), family.effect, settings, notes
+    )
+    return config, config | {"study": config["study"] | {"scenarios": scenarios}}, plan
+
+
+def _sizes(power: Config, key: str, least: int) -> list[int]:
+    listed = power[key] if isinstance(power[key], list) and power[key] else [power[key]]
+    for size in listed:
+        require_whole(f"power.{key}", size, least)
+    return sorted(set(listed))
+
+
+def _pilot(folder: Path, composer: Composer) -> tuple[Config, dict[str, Any]]:
+    if not is_fit_folder(str(folder)):
+        raise InputError(
+            f"power.pilot is {folder}, which holds no fit. Give the output folder of `longseq fit`."
+        )
+    summary, config = (
+        dict(read_fit(folder).summary),
+        composer.vary(saved_config.read(folder / "config.yaml") or {}, []),
+    )
+    if "planning" not in summary:
+        console.progress(f"{folder} was written by an earlier longseq, so its fit is being repeated.")
+        repeated = Job.of(config).fitting(method_of(config))(ONE_WORKER).summary
+        if repeated["rows_used"] != summary["rows_used"]:
+            raise InputError(
+                f"The data of {folder} have changed since. Fit them again, and give that folder."
+            )
+        summary = repeated
+    return config, summary
