@@ -54,7 +54,8 @@ def fit(
     """
     frame = as_frame(frame)
     require_whole("workers", workers)
-    keep_freed_memory()
+    if workers > 1:  # it changes the whole process, which is the caller's
+        keep_freed_memory()
     given = dict(zip(METHOD_GROUPS, (correlation, variance, resampling, subject_effects), strict=True))
     method = Method(*(_component(*own) for own in given.items()))
     model = Model(

@@ -5,6 +5,10 @@ from typing import TypeVar
 
 Value = TypeVar("Value")
 
+OUT_OF_MEMORY = (
+    "The memory ran out. Use fewer rows, terms or levels, fewer engine.workers, or a larger machine."
+)
+
 
 class LongseqError(Exception):
     """Base of all errors that are shown without a traceback."""

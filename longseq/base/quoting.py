@@ -54,6 +54,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def decoded(word: str) -> str:
+    """An argument or a file's name as text. An ASCII locale hands over each byte of an accent apart."""
+    try:
+        return word.encode(errors="surrogateescape").decode()
+    except UnicodeError:
+        return word.encode(errors="backslashreplace").decode()
+
+
 def printable(text: str) -> str:
     """Spell out, as escapes, the characters that could move the cursor or reorder what is shown."""
     return "".join(

@@ -29,7 +29,10 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     text = safe.to_csv(index=False, lineterminator="\n")
     if "\r" in text:  # Python before 3.13 quotes a carriage return only if lines end with one.
         text = safe.to_csv(index=False, lineterminator="\r\n")
-    path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+    # Without the mark, Excel takes a file for the system's own code page.
+    path.write_text(
+        text, encoding="utf-8" if text.isascii() else "utf-8-sig", errors="backslashreplace", newline=""
+    )
 
 
 def read_csv(path: Path) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from longseq.base.notes import FitError, LongseqError, Note, raised
+from longseq.base.notes import LongseqError, Note, raised
 from longseq.base.parallel import ONE_WORKER, Workers
 from longseq.base.seeds import Seed
 from longseq.core.checks import cautions
@@ -14,6 +14,7 @@ from longseq.core.checks.checks import Checks
 from longseq.core.checks.choice import Choice, Settled, settle
 from longseq.core.checks.disagreement import disagreeing_terms
 from longseq.core.draws import Estimate, resample
+from longseq.core.fitting.alternation import alternate
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.memo import Memo, attempt
 from longseq.core.inference.intervals import Inference
@@ -23,8 +24,6 @@ from longseq.core.method import Method, Resampling
 from longseq.core.panel.panel import Panel
 from longseq.core.preliminary import Preliminary
 
-MAX_ALTERNATIONS = 100
-
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
@@ -33,6 +32,7 @@ class Analysis:
     choices: tuple[Choice, ...]
     set_aside: bool  # an adaptive correlation's first choice was fitted, and then found wanting
     parameters: Mapping[str, float]  # of the working covariance, and of any that was set aside
+    at_bound: tuple[str, ...]  # those of them that ended on a bound
     failed_draws: int
     disagreeing: tuple[str, ...]  # terms on which this fit, or the one set aside, failed its check
     notes: tuple[Note, ...]
@@ -98,7 +98,7 @@ class _SharedWork:
         disagreement = self._checks(linked).disagreement
         if disagreement is not None and settled.choice("correlation") is None:
             # What matters to an explicit fit is a difference beside the intervals that it shows.
-            shown = np.array([inference.terms[column].margin for column in self._panel.observation_columns])
+            shown = np.array([inference.terms[column].margin for column in disagreement.columns])
             disagreement = replace(disagreement, se=np.where(np.isnan(shown), disagreement.se, shown))
         notes, others = list(cautions.notes_of(inference, settled, checks, disagreement)), {}
         for name, other in beside.items():
@@ -116,6 +116,9 @@ class _SharedWork:
             choices=settled.choices,
             set_aside=settled.set_aside is not None,
             parameters={**self._fit(linked).covariance.parameters, **inference.fit.covariance.parameters},
+            at_bound=tuple(
+                dict.fromkeys((*self._fit(linked).covariance.at_bound, *inference.fit.covariance.at_bound))
+            ),
             failed_draws=self._estimate(method, peers).failed_draws,
             disagreeing=disagreeing_terms(self._panel, disagreement),
             notes=tuple(notes),
@@ -171,16 +174,9 @@ class _SharedWork:
             fit = self._preliminary.independence(fixed)
             if correlation is None:
                 return fit
-            passes = 0
-            for _ in range(MAX_ALTERNATIONS):
-                previous, covariance = fit, correlation.estimate(fit.sequenced, self._preliminary)
-                fit = self._preliminary.fit_under(fit, covariance)
-                passes += fit.iterations
-                change = np.abs(fit.coefficients - previous.coefficients) @ fit.sample.spread
-                change += np.abs(fit.intercepts - previous.intercepts).max()
-                if not covariance.re_estimate or change < 1e-7 * self._panel.distribution.unit:
-                    return replace(fit, iterations=passes) if covariance.re_estimate else fit
-            raise FitError("The correlation's parameters did not settle. Try correlation=independence.")
+            return alternate(
+                fit, lambda own: correlation.estimate(own, self._preliminary), self._preliminary.fit_under
+            )
 
         return self._memo.get(("fit", correlation, fixed), compute)
 

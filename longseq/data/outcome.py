@@ -61,11 +61,13 @@ def checked_outcome(
         rule = "0 or 1"
         remedy = (
             f"For successes out of a number, set model.trials; for any at all, write I({outcome.name} > 0)."
+            if (values > 1).any() or (values < 0).any()
+            else "For a share, put its successes left of ~, and name their number of trials in model.trials."
         )
     elif trials is not None:
         rule, remedy = (
             f"a whole number from 0 to {quote(trials.name)}",
-            "Give the successes, and not their share.",
+            "Check both columns." if (values > most).any() else "Give the successes, and not their share.",
         )
     else:
         rule = f"{'at least' if family.reaches_lower else 'above'} {family.lower:g}"

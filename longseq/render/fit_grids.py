@@ -115,9 +115,8 @@ def contrast_grid(contrasts: pd.DataFrame, confidence: float, effect: str) -> Gr
 def prediction_grid(new_rows: pd.DataFrame, predicted: pd.DataFrame, confidence: float) -> Grid:
     """The first rows."""
     inputs, outputs = new_rows.head(MOST_PREDICTIONS), predicted.head(MOST_PREDICTIONS)
-    kinds = shown_columns(outputs.columns)[:1] + ["count"] * bool(
-        "count" in outputs and outputs["count"].notna().any()
-    )
+    totals = [name for name in ("count", "expected") if name in outputs and outputs[name].notna().any()]
+    kinds = shown_columns(outputs.columns)[:1] + totals
     rows = [
         [*cells, *(cell for kind in kinds for cell in ratio_cells(row, kind))]
         for cells, (_, row) in zip(inputs.astype(str).to_numpy().tolist(), outputs.iterrows(), strict=True)

@@ -120,6 +120,8 @@ def footnotes(result: Result) -> list[str]:
         )
     if parameters := inference.fit.covariance.parameters:
         lines.append(f"Working correlation (time in {time_unit(result)}): {_listing(parameters)}.")
+    if bounded := [name for name in result.analysis.at_bound if name in parameters]:
+        lines[-1] += f" On a bound: {', '.join(bounded)}."
     if inference.variance.settings:
         lines.append(f"Variance: {_listing(inference.variance.settings)}.")
     if settings := resampling_settings(result.analysis):

@@ -4,6 +4,7 @@ import numpy as np
 
 from longseq.base.arrays import Floats
 from longseq.core.inference.intervals import Inference
+from longseq.core.inference.levels import leans_on_ends, subject_levels
 from longseq.core.panel.distribution import informative
 from longseq.data.model_data import ModelData
 
@@ -11,6 +12,13 @@ from longseq.data.model_data import ModelData
 def fitted_and_residuals(inference: Inference, data: ModelData) -> tuple[Floats, Floats]:
     """On the outcome's own scale, and NaN in dropped rows."""
     panel, mean = inference.panel, inference.fit.mean
+    if panel.stratum is None and leans_on_ends(inference.fit):
+        subjects = len(inference.fit.intercepts)
+        levels = (
+            subject_levels(panel, inference.fit, subjects)[0]
+            + panel.means[:subjects] @ inference.fit.coefficients
+        )
+        mean = inference.fit.sample.means(panel.starts[: subjects + 1], levels, inference.fit.coefficients)
     # Where every outcome of a subject or stratum is 0, the intercept tends to where the fit is exact.
     ordered = panel.count.copy()
     if panel.stratum is None:

@@ -21,6 +21,7 @@ from longseq.core.panel.panel import build_panel
 from longseq.core.subject_effects import NoSubjectEffects
 from longseq.data.columns.coded_dates import coding_of, dates_of
 from longseq.data.columns.names import fold
+from longseq.data.expressions.syntax import in_back_ticks
 from longseq.data.formula.column import Column
 from longseq.data.model import Dataset, Model
 from longseq.data.model_data import ModelData, prepare
@@ -52,7 +53,7 @@ class Curve:
     def added_to(self, model: Model) -> Model:
         """A model whose columns include the curve's."""
         known = {fold(str(name)) for name in (model.time, model.exposure)}
-        terms = "".join(f" + `{name}`" for name in self.variables if fold(name) not in known)
+        terms = "".join(f" + {in_back_ticks(name)}" for name in self.variables if fold(name) not in known)
         return replace(model, formula=model.formula + terms)
 
 
@@ -115,7 +116,7 @@ def rate_curve(
     analysis = chosen if isinstance(chosen, Analysis) and chosen.inference.variance.clusters else raised(cr2)
     family = data.model.family
     means = fitted_means(analysis.inference, np.column_stack(at_grid), confidence)
-    result = means[with_limits(family.quantity)] * curve.per
+    result = means[with_limits(family.quantity)].clip(upper=family.upper) * curve.per
     result.index = pd.Index(
         along.min() + pd.to_timedelta(grid.round(), unit="s") if is_date else grid, name=along.name
     )

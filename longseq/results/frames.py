@@ -120,12 +120,14 @@ def influence_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
 
 def subject_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
     panel, second = inference.panel, inference.stage_two
+    trials = panel.distribution.trials
     effects = np.full(len(panel.lengths), np.nan)
     if second is not None:
         effects[: len(second.log_rates)] = second.log_rates
     columns = {
         "rows": panel.lengths,
         "exposure": np.add.reduceat(np.exp(panel.offset), panel.starts[:-1]),
+        **({} if trials is None else {"trials": np.add.reduceat(trials, panel.starts[:-1])}),
         "events" if panel.family.is_whole else "total": panel.events,
         "effect": effects,
     }
@@ -151,9 +153,16 @@ def fitted_means(inference: Inference, design: Floats, confidence: float) -> pd.
     return pd.DataFrame({scale: linear, "se": se, "df": df} | means)
 
 
-def with_counts(predicted: pd.DataFrame, exposure: Floats | float) -> pd.DataFrame:
-    if "rate" not in predicted:
-        return predicted
-    return predicted.assign(
-        **{f"count{end}": predicted[f"rate{end}"] * exposure for end in ("", "_lower", "_upper")}
-    )
+def with_counts(predicted: pd.DataFrame, exposure: Floats | float | None, family: Family) -> pd.DataFrame:
+    """`exposure` is None if the model has none. A log link can carry a probability past 1, where it is cut off."""
+    names = with_limits(family.quantity)
+    if family.quantity == "rate" or exposure is not None:
+        totals = with_limits("count" if family.quantity == "rate" else "expected")
+        predicted = predicted.assign(
+            **{
+                total: predicted[name] * (1.0 if exposure is None else exposure)
+                for total, name in zip(totals, names, strict=True)
+            }
+        )
+        names = totals
+    return predicted.assign(**{name: predicted[name].clip(upper=family.upper) for name in names})

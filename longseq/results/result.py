@@ -201,6 +201,7 @@ class Result:
             "confidence": self.confidence,
             "choices": choices_made(analysis),
             "correlation": {name: json_number(value) for name, value in analysis.parameters.items()},
+            "at_bound": list(analysis.at_bound),
             "variance": {
                 name: json_number(value) for name, value in analysis.inference.variance.settings.items()
             },
@@ -273,14 +274,16 @@ class Result:
         """
         data, rows = self.data, as_frame(rows)
         design, exposure = data.encode(rows)
-        missing = 1.0 if data.exposure is None else np.nan
+        missing = None if data.exposure is None else np.nan
         known = np.flatnonzero(~np.isnan(design[:, 0]))  # the others are only history
         predicted = (
             fitted_means(self._inference, design[known], self.confidence)
             .set_axis(known)
             .reindex(range(len(rows)))
         )
-        return with_counts(predicted, missing if exposure is None else exposure).set_axis(rows.index)
+        return with_counts(predicted, missing if exposure is None else exposure, self.family).set_axis(
+            rows.index
+        )
 
     def rate_curve(
         self, over: str, average_over: str | None = None, per: float = 1, df: int = 8

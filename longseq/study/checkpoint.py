@@ -1,7 +1,10 @@
 """A study's output folder, which takes batches as they finish and lets a later run carry on."""
 
+import hashlib
+import io
 import json
-import uuid
+import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,15 +21,23 @@ from longseq.study.replicate import COLUMNS
 FORMAT = {"format": "longseq-study", "format_version": 2}
 MANIFEST = "study.json"
 LOCK = ".longseq-study-lock"
+CHECKED = "sha256-"
+_OWN_START = re.compile(
+    rb"\A(\xef\xbb\xbf)?(scenario,|subjects,rows,)method,|'unsafe-inline'\">\s*<title>(\w+ study|Power)</title>"
+)
 
 
 class Checkpoint:
+    """A batch is named by its checksum. Those of earlier releases have none, and are damaged only if unreadable."""
+
     def __init__(self, folder: Path) -> None:
         self._batches = folder / "batches"
+        self.damaged: list[Path] = []  # as they were set aside
 
     def save(self, rows: pd.DataFrame) -> None:
-        with whole_file(self._batches / f"{uuid.uuid4().hex}.parquet") as path:
-            rows.to_parquet(path, index=False)
+        content = rows.to_parquet(index=False)
+        with whole_file(self._batches / _name_of(content)) as path:
+            path.write_bytes(content)
 
     def load(self, scenarios: Sequence[str], methods: Sequence[str], replicates: int) -> pd.DataFrame:
         """The saved rows, in an order that does not depend on how or when they were computed."""
@@ -39,18 +50,46 @@ class Checkpoint:
     def _read(self) -> pd.DataFrame:
         batches = [pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)]
         for path in sorted(self._batches.glob("[!.]*.parquet")):
-            try:
-                batch = pd.read_parquet(path)
-                batches.append(batch if "switched" in batch else batch.assign(switched=False))  # format 1
-            except (OSError, ValueError):
-                raise InputError(
-                    f"{path} is damaged. Delete it, and its replicates will be run again."
-                ) from None
+            if (batch := _batch(path)) is None:
+                self.damaged.append(path.replace(path.with_suffix(".damaged")))
+            else:
+                batches.append(batch)
         return (
             pd.concat(batches)
             .drop_duplicates(["scenario", "method", "replicate", "term"])
             .reset_index(drop=True)
         )
+
+
+def _name_of(content: bytes) -> str:
+    return f"{CHECKED}{hashlib.sha256(content).hexdigest()[:32]}.parquet"
+
+
+def _batch(path: Path) -> pd.DataFrame | None:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Mend that, or delete it.") from None
+    if path.name.startswith(CHECKED) and not path.name.startswith(_name_of(content).removesuffix(".parquet")):
+        return None
+    try:
+        batch = pd.read_parquet(io.BytesIO(content))
+        return (batch if "switched" in batch else batch.assign(switched=False))[
+            list(COLUMNS)
+        ]  # format 1 lacks it
+    except (OSError, ValueError, LookupError, TypeError, NotImplementedError):
+        return None
+
+
+def is_users(path: Path) -> bool:
+    """Whether a file with the name of a study's result is some other file."""
+    if not path.exists() or path.suffix == ".parquet":
+        return False
+    try:
+        with path.open("rb") as file:
+            return _OWN_START.search(file.read(600)) is None
+    except OSError:
+        return True
 
 
 @contextmanager
@@ -61,7 +100,13 @@ def open_checkpoint(folder: Path, definition: Mapping[str, Any]) -> Iterator[Che
         check_writable(folder, "study")
         with whole_file(manifest) as path:
             path.write_text(json.dumps(FORMAT | {"definition": definition}, indent=1), encoding="utf-8")
-    if (saved := _manifest(folder)) is None:
+    saved = _manifest(folder)
+    if not isinstance((saved or {}).get("definition"), dict) and (saved or (folder / "batches").is_dir()):
+        raise InputError(
+            f"{manifest} is damaged or unreadable, so nothing says which study the batches belong to. Restore it, "
+            f"or begin again with --config {folder} and another output folder."
+        )
+    if saved is None:
         raise InputError(
             f"{folder} is not a study by longseq, so it is left as it is. Choose another output folder."
         )
@@ -79,11 +124,20 @@ def open_checkpoint(folder: Path, definition: Mapping[str, Any]) -> Iterator[Che
             f"{folder} holds a study with another configuration ({difference}), and the two cannot be mixed. "
             f"Choose another output folder, restore the setting, or carry on with --config {folder} output={folder}."
         )
+    for own in (folder, folder / "batches"):
+        if own.exists() and not os.access(own, os.W_OK | os.X_OK):
+            raise InputError(
+                f"Cannot carry on in {own}: it is read-only for you. Copy {folder}, and give the copy as output."
+            )
     try:
         lock = FileLock(folder / LOCK).acquire(timeout=1)
     except Timeout:
         raise InputError(
             f"Another study is running in {folder}. Wait for it, or choose another output folder."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {folder / LOCK}: {error.strerror}. Copy {folder}, and give the copy as output."
         ) from None
     with lock:
         yield Checkpoint(folder)

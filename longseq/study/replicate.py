@@ -166,6 +166,8 @@ def _outcomes(
 ) -> Sequence[Analysis | Exception]:
     try:
         return analyse(panel, methods, seed, confounders=confounders)
+    except MemoryError:  # no result of the method, and not to be saved as one
+        raise
     except Exception as error:  # a fault in one method must not cost the others their results
         if len(methods) == 1:
             return [error]

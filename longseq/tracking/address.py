@@ -1,6 +1,7 @@
 """What `tracking.uri` means: a SQLite file, or a server or a database; and how messages name it."""
 
 import re
+from importlib import metadata
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -45,8 +46,17 @@ def parse_address(uri: str | None) -> Address:
 
 
 def mlflow_uri(address: Address) -> str:
-    # Unquoted, a path with ? or % would silently open some other file.
-    return "sqlite:///" + quote(address.as_posix(), safe="/:") if isinstance(address, Path) else address
+    """SQLAlchemy decodes a path from version 2.1 on. Spelt for the other version, it opens some other file."""
+    if isinstance(address, str):
+        return address
+    path = address.as_posix()
+    if not metadata.version("sqlalchemy").startswith("2.0."):
+        return "sqlite:///" + path.replace("%", "%25").replace("?", "%3F")
+    if "?" in path:
+        raise TrackingError(
+            f"SQLAlchemy 2.0 cannot open {describe(address)}, which has a ?. Upgrade it, or set tracking.uri."
+        )
+    return f"sqlite:///{path}"
 
 
 def describe(address: Address) -> str:

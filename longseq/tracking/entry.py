@@ -12,6 +12,7 @@ from pathlib import Path
 
 import psutil
 
+from longseq.base.quoting import decoded
 from longseq.base.secrets import redact
 from longseq.tracking.output import setting_text
 from longseq.tracking.tracker import Run
@@ -122,7 +123,7 @@ def _files(run: Run) -> list[Path]:
 
 
 def _storable_text(value: object, longest: int = _LONGEST_VALUE) -> str:
-    text = redact(setting_text(value)).encode(errors="backslashreplace").decode().replace("\0", r"\x00")
+    text = decoded(redact(setting_text(value))).replace("\0", r"\x00")
     return text if len(text) <= longest else text[: longest - 3] + "..."
 
 

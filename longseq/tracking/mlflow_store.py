@@ -2,15 +2,16 @@
 
 import logging
 import shlex
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from longseq.base.notes import LongseqError
+from longseq.base.folders import RUNS
+from longseq.base.interrupts import deferred_interrupts
+from longseq.base.notes import InputError
+from longseq.base.secrets import redact
 from longseq.tracking import sqlite_store
 from longseq.tracking.address import DATABASES, Address, describe, mlflow_uri, tracking_error
 from longseq.tracking.entry import (
@@ -33,6 +34,7 @@ import sqlalchemy  # noqa: E402
 from mlflow.entities import Metric, Param, ViewType  # noqa: E402
 from mlflow.exceptions import MlflowException  # noqa: E402
 from mlflow.store.db.utils import _get_latest_schema_revision  # noqa: E402
+from mlflow.tracking._tracking_service import utils as stores  # noqa: E402
 
 # Its failures reach the user as TrackingError. Its log would repeat them, with tracebacks and passwords.
 for _name in ("mlflow", "alembic", "urllib3"):
@@ -45,11 +47,11 @@ _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
 
 @contextmanager
-def open_store(address: Address) -> Iterator["Store"]:
-    """Open a store, creating it if need be. Any failure inside the block becomes a TrackingError."""
+def open_store(address: Address, *, create: bool = True) -> Iterator["Store"]:
+    """Open a store, or make one. Any failure inside the block becomes a TrackingError."""
     try:
-        yield Store(address)
-    except LongseqError:
+        yield Store(address, create=create)
+    except (InputError, TrackingError):
         raise
     except Exception as error:
         raise tracking_error(error, address) from None  # The cause may quote the password.
@@ -61,16 +63,17 @@ def preload() -> None:
 
 
 class Store:
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, *, create: bool) -> None:
         self.artifact_root: str | None = None
         if isinstance(address, Path):
             if not sqlite_store.exists(address):
                 sqlite_store.create(address, _build_database)
-            _check_schema(address)
+            _check_revision(address, sqlite_store.schema_revision(address))
             self.artifact_root = sqlite_store.follow_move(address)
         elif address.startswith(DATABASES):
-            _check_connection(address)
-        self._client = mlflow.MlflowClient(mlflow_uri(address))
+            _check_database(address, create=create)
+            self.artifact_root = (RUNS / sqlite_store.ARTIFACTS).resolve().as_uri()
+        self._client = _client(address, self.artifact_root)
         self._end_abandoned_runs()
 
     def write(self, experiment: str, entry: Entry, children: Sequence[Entry]) -> str:
@@ -180,57 +183,44 @@ def _build_database(draft: Path) -> None:
 
     sqlalchemy.event.listen(sqlalchemy.Engine, "connect", skip_syncing)
     try:
-        mlflow.MlflowClient(mlflow_uri(draft))
+        _client(draft, draft.parent.as_uri())
     finally:
         sqlalchemy.event.remove(sqlalchemy.Engine, "connect", skip_syncing)
 
 
-def _check_schema(store: Path) -> None:
+def _check_revision(address: Address, revision: str | None) -> None:
     """Left to itself, MLflow may start migrating an older store, with no backup and no lock."""
-    revision = sqlite_store.schema_revision(store)
     if revision is None:
-        raise TrackingError(f"{describe(store)} is not an MLflow store. Move it away, or set tracking.uri.")
+        raise TrackingError(
+            f"{describe(address)} is not an MLflow store, and is left as it is. Set tracking.uri to another."
+        )
     if revision != _get_latest_schema_revision():
         raise TrackingError(
-            f"{describe(store)} was written by another version of MLflow than {mlflow.__version__}. "
-            f"If by an older one, back it up and run: mlflow db upgrade {shlex.quote(mlflow_uri(store))}  "
+            f"{describe(address)} was written by another version of MLflow than {mlflow.__version__}. "
+            f"If by an older one, back it up and run: mlflow db upgrade {shlex.quote(redact(mlflow_uri(address)))}  "
             "If by a newer one, run: pip install --upgrade mlflow"
         )
 
 
-def _check_connection(uri: str) -> None:
-    """MLflow would keep trying to reach a database for minutes."""
+def _check_database(uri: str, *, create: bool) -> None:
+    """On a connection of our own, since MLflow's would keep trying for minutes, and then alter what it finds."""
     timeout = {"timeout" if uri.startswith("mssql") or "+pg8000" in uri else "connect_timeout": 10}
-    sqlalchemy.create_engine(uri, connect_args=timeout, poolclass=sqlalchemy.NullPool).connect().close()
+    with sqlalchemy.create_engine(
+        uri, connect_args=timeout, poolclass=sqlalchemy.NullPool
+    ).connect() as database:
+        tables, revision = set(sqlalchemy.inspect(database).get_table_names()), None
+        if create and not tables & {"alembic_version", "experiments", "runs", "metrics", "params", "tags"}:
+            return
+        if {"alembic_version", "experiments"} <= tables:
+            revision = database.scalar(sqlalchemy.text("SELECT version_num FROM alembic_version"))
+    _check_revision(uri, revision)
 
 
-@contextmanager
-def deferred_interrupts() -> Iterator[Callable[[], None]]:
-    """Yield a function that raises KeyboardInterrupt if one has come. A second interrupt raises at once.
-
-    Raised inside a transaction, an interrupt can leave the database locked, so that the run cannot be ended.
-    """
-    received: list[int] = []
-
-    def raise_if_interrupted() -> None:
-        if received:
-            raise KeyboardInterrupt
-
-    def note(number: int, _: object) -> None:
-        raise_if_interrupted()
-        received.append(number)
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = [
-        number
-        for number in (signal.SIGINT, signal.SIGTERM)
-        if in_main_thread and signal.getsignal(number) is signal.default_int_handler
-    ]
+def _client(address: Address, artifact_root: str | None) -> Any:
+    """A database's client would otherwise make ./mlruns, and keep the default experiment's artifacts there."""
+    settings, key = vars(stores), "DEFAULT_LOCAL_FILE_AND_ARTIFACT_PATH"
+    usual, settings[key] = settings[key], artifact_root or settings[key]
     try:
-        for number in numbers:
-            signal.signal(number, note)
-        yield raise_if_interrupted
+        return mlflow.MlflowClient(mlflow_uri(address))
     finally:
-        for number in numbers:
-            signal.signal(number, signal.default_int_handler)
-    raise_if_interrupted()
+        settings[key] = usual

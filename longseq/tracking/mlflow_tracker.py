@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from longseq.base.notes import InputError
-from longseq.tracking.address import Address, describe, parse_address
+from longseq.tracking.address import Address, describe, parse_address, tracking_error
 from longseq.tracking.entry import Entry, to_entry
 from longseq.tracking.tracker import Run, TrackingError
 
@@ -31,7 +31,10 @@ class Record:
 
     def write(self) -> str:
         """Write in this process, and return the run's id."""
-        from longseq.tracking.mlflow_store import open_store
+        try:
+            from longseq.tracking.mlflow_store import open_store
+        except OSError as error:  # it wants a temporary folder, which a full disk denies
+            raise tracking_error(error, self.address) from None
 
         with open_store(self.address) as store:
             return store.write(self.experiment, self.entry, self.children)

@@ -92,7 +92,7 @@ def from_store(
     """The fits, and the name and reason of each run that has none. `say` is told how the runs were chosen."""
     from longseq.tracking.mlflow_store import open_store
 
-    with open_store(address) as store:
+    with open_store(address, create=False) as store:
         search = partial(store.runs, _experiment_ids(store, experiment))
         if wanted:
             selections = [chosen(search, name) for name in wanted]

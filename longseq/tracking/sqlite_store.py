@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from longseq.base.folders import whole_file
 
-_ARTIFACTS = "mlflow-artifacts"
+ARTIFACTS = "mlflow-artifacts"
 # A tag on MLflow's built-in experiment: where the artifacts were when the store was last opened.
 _ROOT_TAG = "longseq.artifact_root"
 _BUSY_SECONDS = 20
@@ -72,7 +72,7 @@ def follow_move(store: Path) -> str:
 
 
 def _artifacts_beside(store: Path) -> str:
-    return (store.parent / _ARTIFACTS).as_uri()
+    return (store.parent / ARTIFACTS).as_uri()
 
 
 def _remember_root(database: sqlite3.Connection, root: str) -> None:

@@ -2,13 +2,13 @@
 
 import gc
 import os
-import signal
 import sys
 import traceback
 from collections.abc import Sequence
 from importlib import import_module, metadata
 
-from longseq.base.notes import InputError, LongseqError, exit_status
+from longseq.base.interrupts import interruptible
+from longseq.base.notes import OUT_OF_MEMORY, InputError, LongseqError, exit_status
 from longseq.base.parallel import keep_freed_memory
 from longseq.base.secrets import redact
 from longseq.workflow import console
@@ -38,20 +38,28 @@ def main(words: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return _dispatch(words)
+        with interruptible():
+            return _dispatch(words)
+    except MemoryError:
+        console.fail(LongseqError(OUT_OF_MEMORY))
+        return 1
     except LongseqError as error:
         console.fail(error)
         return exit_status(error)
     except KeyboardInterrupt:
         console.progress("Interrupted.")
         return 1
-    except Exception:
-        print(redact(traceback.format_exc()), end="", file=sys.stderr)
+    except Exception as error:
+        if isinstance(error, UnicodeError) and (encoding := sys.getfilesystemencoding()) != "utf-8":
+            console.fail(
+                InputError(f"A name has characters that this locale ({encoding}) lacks. Set PYTHONUTF8=1.")
+            )
+            return 2
+        console.ERRORS.write(redact(traceback.format_exc()))
         return 1
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        console.OUTPUT.write("")  # what argparse has left in the buffer
 
 
 def _dispatch(words: Sequence[str]) -> int:

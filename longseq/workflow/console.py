@@ -1,7 +1,11 @@
 """Results go to standard output; progress, warnings and errors to standard error."""
 
+import errno
+import os
 import sys
 import textwrap
+from dataclasses import dataclass
+from typing import Any
 
 from longseq.base.notes import Note
 from longseq.base.quoting import printable
@@ -10,21 +14,58 @@ from longseq.base.secrets import redact
 WIDTH = 100
 
 
+@dataclass(frozen=True)
+class Stream:
+    """A reader who has gone, as after `| head`, must not cost the files and the record that are still to come."""
+
+    name: str
+
+    def write(self, text: str) -> None:
+        if (stream := getattr(sys, self.name)) is None:
+            return
+        try:
+            stream.write(text)
+            stream.flush()
+        except OSError as error:
+            nothing = os.open(os.devnull, os.O_WRONLY)
+            os.dup2(nothing, stream.fileno())
+            os.close(nothing)
+            if error.errno not in (errno.EPIPE, errno.EINVAL) and self is not ERRORS:  # EINVAL is Windows's
+                warn(
+                    Note(
+                        "output_failed",
+                        f"The results could not be printed: {error.strerror}. See the output folder.",
+                    )
+                )
+
+    def flush(self) -> None:
+        self.write("")
+
+    def isatty(self) -> bool:
+        return (stream := getattr(sys, self.name)) is not None and bool(stream.isatty())
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(getattr(sys, self.name), name)
+
+
+OUTPUT, ERRORS = Stream("stdout"), Stream("stderr")
+
+
 def show(text: str) -> None:
-    print(text, flush=True)
+    OUTPUT.write(f"{text}\n")
 
 
 def progress(text: str) -> None:
-    print(printable(redact(text)), file=sys.stderr, flush=True)
+    ERRORS.write(f"{printable(redact(text))}\n")
 
 
 def warn(note: Note, context: str = "") -> None:
     text = printable(redact(f"Warning [{note.code}]{context and f' ({context})'}: {note.message}"))
-    if sys.stderr.isatty():  # a log is searched, and keeps its lines whole
+    if ERRORS.isatty():  # a log is searched, and keeps its lines whole
         text = textwrap.fill(
             text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
         )
-    print(text, file=sys.stderr, flush=True)
+    ERRORS.write(f"{text}\n")
 
 
 def fail(error: BaseException, context: str = "") -> None:

@@ -18,6 +18,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from longseq.base.interrupts import deferred_interrupts, hidden_from_children
 from longseq.base.notes import InputError, LongseqError
 from longseq.base.parallel import Item, Outcome, Workers, keep_freed_memory, serial, thread_map
 from longseq.base.validation import require_number, require_whole
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 BATCHES_PER_WORKER = 4
 CONNECT_SECONDS = 5
+SILENT_SECONDS = 2  # after which to see whether any worker is left
 # The scheduler shares the workers' cores, and nobody reads what it would measure.
 _QUIET_CLUSTER = {
     "distributed.worker.profile.enabled": False,
@@ -105,18 +107,19 @@ class Local(_OnThisMachine):
                 from distributed import Client, LocalCluster
 
                 stack.enter_context(dask.config.set(_QUIET_CLUSTER))
-                # The default dashboard would listen on every interface. Workers inherit sys.path.
-                cluster = LocalCluster(
-                    n_workers=self.local_threads,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address="127.0.0.1:0",
-                    scheduler_kwargs={"dashboard": False},
-                    silence_logs=logging.CRITICAL,
-                    memory_limit=0,
-                )
-                stack.enter_context(cluster)
-                return stack.enter_context(Client(cluster, set_as_default=False))  # type: ignore[no-any-return]
+                with deferred_interrupts(), hidden_from_children():
+                    # The default dashboard would listen on every interface. Workers inherit sys.path.
+                    cluster = LocalCluster(
+                        n_workers=self.local_threads,
+                        threads_per_worker=1,
+                        host="127.0.0.1",
+                        dashboard_address="127.0.0.1:0",
+                        scheduler_kwargs={"dashboard": False},
+                        silence_logs=logging.CRITICAL,
+                        memory_limit=0,
+                    )
+                    stack.enter_context(cluster)
+                    return stack.enter_context(Client(cluster, set_as_default=False))  # type: ignore[no-any-return]
 
             yield Pool(lambda *work: _run_on(client(), 60, *work), self.local_threads)
 
@@ -137,13 +140,17 @@ class Cluster(Engine):
 
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
-            client = Client(self.address, timeout=CONNECT_SECONDS, set_as_default=False)
+            with warnings.catch_warnings(
+                action="ignore"
+            ):  # its table of versions; those that matter are errors
+                client = Client(self.address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError, TimeoutError):
             raise InputError(
                 f"No Dask scheduler answers at {self.address}. Start one with `dask scheduler`, correct "
                 "engine.address, or use engine=local."
             ) from None
         with client, tempfile.TemporaryDirectory() as scratch:
+            _require_same_versions(client)
             _await_workers(client, self.wait)
             _require_same_longseq(client)
             if archive := zip_user_modules(user_folders, Path(scratch)):
@@ -168,16 +175,20 @@ def _run_on(
         payload = client.submit(bytes, cloudpickle.dumps(function), pure=False)
         futures = client.map(_call, list(map(cloudpickle.dumps, items)), payload=payload, pure=False)
     pending = {future: index for index, future in enumerate(futures)}
-    arrivals = distributed.as_completed(futures, loop=client.loop)
+    arrivals, heard = distributed.as_completed(futures, loop=client.loop), time.monotonic()
     try:
         while pending:
-            with arrivals.thread_condition:
-                arrivals.thread_condition.wait_for(arrivals.has_ready, timeout=2)
-            if not arrivals.has_ready():
+            with deferred_interrupts():
+                with arrivals.thread_condition:
+                    arrivals.thread_condition.wait_for(arrivals.has_ready, timeout=0.2)
+                for future in arrivals.next_batch(block=False):
+                    heard = time.monotonic()
+                    receive(pending.pop(future), future.result())
+            if time.monotonic() > heard + SILENT_SECONDS:
                 _await_workers(client, wait)
-            for future in arrivals.next_batch(block=False):
-                receive(pending.pop(future), future.result())
+                heard = time.monotonic()
     except distributed.KilledWorker:
+        _require_same_versions(client)  # of any worker that came late
         raise LongseqError(
             "A task killed every worker that tried it, perhaps for lack of memory. Use fewer or larger workers."
         ) from None
@@ -212,6 +223,33 @@ def _await_workers(client: "Client", seconds: float) -> None:
             console.progress("Waiting for Dask workers.")
             announced = True
         time.sleep(0.25)
+    if announced:
+        _require_same_versions(client)
+
+
+def _require_same_versions(client: "Client") -> None:
+    """Before anything is pickled: another Python or Dask may die of unpickling it."""
+    from distributed.comm.core import CommClosedError
+
+    try:
+        found: Any = client.get_versions()
+    except (OSError, CommClosedError):
+        raise LongseqError(
+            "The Dask scheduler or a worker does not answer. Restart it, and run again."
+        ) from None
+    others = {"The scheduler": found["scheduler"]} | {
+        f"The worker {name}": own for name, own in found["workers"].items()
+    }
+    for where, other in others.items():
+        for package, parts in (("python", 2), ("distributed", None), ("dask", None)):
+            ours, theirs = (
+                ".".join(str(own["packages"].get(package)).split(".")[:parts])
+                for own in (found["client"], other)
+            )
+            if ours != theirs:
+                raise InputError(
+                    f"{where} has {package} {theirs}, and this machine has {ours}. Install one version on all."
+                )
 
 
 def _require_same_longseq(client: "Client") -> None:
@@ -231,14 +269,12 @@ def user_modules(folders: Sequence[Path]) -> dict[str, Path]:
 
     Only those: a folder may also hold scripts, and Dask imports whatever it is sent.
     """
-    found = {}
+    found, resolved = {}, [folder.resolve() for folder in folders]
     for name, module in list(sys.modules.items()):
         if file := vars(module).get("__file__") if module is not None else None:
             stem = name.replace(".", "/")
             for relative in (f"{stem}.py", f"{stem}/__init__.py"):
-                if file.endswith(relative) and any(
-                    Path(file) == folder.resolve() / relative for folder in folders
-                ):
+                if any(Path(file) == folder / relative for folder in resolved):
                     found[relative] = Path(file)
     return {relative: path for relative, path in sorted(found.items()) if not relative.startswith("longseq/")}
 

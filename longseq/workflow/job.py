@@ -178,4 +178,5 @@ def record(tracker: Tracker, run: Run, children: Sequence[Run] = ()) -> None:
         if place := tracker.record(run, children):
             console.progress(place)
     except TrackingError as error:
-        console.warn(Note("tracking_failed", f"{error} The output folder is complete."))
+        is_whole = all(own.error is None for own in (run, *children))
+        console.warn(Note("tracking_failed", f"{error}{' The output folder is complete.' * is_whole}"))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from longseq.base.arrays import Floats, Integers
-from longseq.contracts import Fit, Plan, Preliminary, Sequences, WorkingCorrelation, WorkingCovariance
+from longseq.contracts import Fit, Note, Plan, Preliminary, Sequences, WorkingCorrelation, WorkingCovariance
 from longseq.core.kernels.compiled import exp, kernel
 
 
@@ -17,6 +17,15 @@ class Ar1Covariance(WorkingCovariance):
     decay: float  # -log alpha, since alpha itself underflows when the unit of time is long
     scale: float
     re_estimate: bool = True
+    notes: tuple[Note, ...] = ()
+    at_bound: tuple[str, ...] = ()
+
+    @property
+    def strength(self) -> float:
+        return 1 / self.decay
+
+    def with_strength(self, strength: float) -> WorkingCovariance:
+        return Ar1Covariance(1 / strength, self.scale)
 
     @property
     def parameters(self) -> Mapping[str, float]:
@@ -71,6 +80,19 @@ class Ar1(WorkingCorrelation):
         log_decay = grid[best]
         if 0 <= left < len(grid) - 1 and slopes[left] < 0 < slopes[left + 1]:
             log_decay = brentq(lambda point: misfit(point)[1], grid[left], grid[left + 1], xtol=1e-11)
+        elif best in (0, len(grid) - 1):
+            end = (
+                "hardly decays over the whole span"
+                if best == 0
+                else "is 0 at the shortest gap, and cannot be negative"
+            )
+            message = f"alpha ended on its bound: the correlation {end}. Consider correlation=auto."
+            return Ar1Covariance(
+                math.exp(log_decay),
+                scale,
+                notes=(Note("correlation_at_limit", message),),
+                at_bound=("alpha",),
+            )
         return Ar1Covariance(math.exp(log_decay), scale)
 
 

@@ -15,6 +15,14 @@ class ExchangeableCovariance(WorkingCovariance):
     scale: float
     notes: tuple[Note, ...] = ()
     re_estimate: bool = True
+    at_bound: tuple[str, ...] = ()
+
+    @property
+    def strength(self) -> float:
+        return self.alpha
+
+    def with_strength(self, strength: float) -> WorkingCovariance:
+        return ExchangeableCovariance(min(strength, 0.99), self.scale)
 
     @property
     def parameters(self) -> Mapping[str, float]:
@@ -58,6 +66,8 @@ class Exchangeable(WorkingCorrelation):
             f"The exchangeable correlation came out as {estimate:.3g}, at or past the limit of what is possible "
             f"for these sequences, and is held at {alpha:.3g}. Consider correlation=independence."
         )
+        if alpha == estimate:
+            return ExchangeableCovariance(alpha, scale)
         return ExchangeableCovariance(
-            alpha, scale, () if alpha == estimate else (Note("correlation_at_limit", message),)
+            alpha, scale, (Note("correlation_at_limit", message),), at_bound=("alpha",)
         )

@@ -64,6 +64,8 @@ class GoupPublished(HeldParameters, WorkingCorrelation):
             gamma=float(values[2] / unit if self.gamma is None else self.gamma),
             fixed_effects=fit.sample.fixed_effects,
             steps=self.steps,
+            at_bound=("sigma_c2",) * bool(self.sigma_c2 is None and values[1] < 1e-9)
+            + ("sigma_e2",) * bool(self.sigma_e2 is None and total <= values[1]),
             fell_back=not converged,
             notes=() if converged else (FELL_BACK,),
         )

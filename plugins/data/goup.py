@@ -52,7 +52,7 @@ class GoupSimulation(DataSource):
     def __post_init__(self) -> None:
         for name in ("subjects", "length", "burst_size"):
             require_whole(f"data.{name}", getattr(self, name))
-        for name in ("alpha", "beta", "lagged_effect", "shift_with_z"):
+        for name in ("mean_count", "alpha", "beta", "lagged_effect", "shift_with_z"):
             require_number(f"data.{name}", getattr(self, name))
         for name in (
             "sigma_b2",
@@ -64,8 +64,8 @@ class GoupSimulation(DataSource):
             "exposure_sd",
         ):
             require_number(f"data.{name}", getattr(self, name), 0)
-        for name in ("mean_count", "gamma", "final_gamma", "second_gamma"):
-            if getattr(self, name) is not None or name in ("mean_count", "gamma"):
+        for name in ("gamma", "final_gamma", "second_gamma"):
+            if getattr(self, name) is not None or name == "gamma":
                 require_number(f"data.{name}", getattr(self, name), 0, strictly=True)
         require_choice("data.covariate", self.covariate, "time", "binary")
         require_choice("data.process", self.process, "ou", "two_state")
@@ -109,6 +109,7 @@ class GoupSimulation(DataSource):
             + (np.sqrt(spread) * rng.standard_normal(self.subjects) - self.sigma_b2 / 2)
         )
         family = Poisson() if model is None else model.family
+        require_number("data.mean_count", self.mean_count, family.lower, strictly=True)
         if family.link_name != "log" or family.is_bounded:
             level = by_subject - effect_of_z * z + _log_mean_binary(effect_of_z) + self.sigma_b2 / 2
             columns = {"subject": subject + 1, "time": time, "exposure": 1.0, "z": z[subject]}

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from longseq.contracts import Plan, Scores, Subsample, Variance, VarianceEstimator, require_whole
+from longseq.contracts import Note, Plan, Scores, Subsample, Variance, VarianceEstimator, require_whole
 
 from .refits import needs_whole_sequences, spread_of
+
+LARGEST_SHARE = 0.25  # the variance is too small by about this share
 
 
 @dataclass(frozen=True)
@@ -41,4 +43,12 @@ class BlockBootstrap(VarianceEstimator):
             return Subsample.of_runs(firsts + rng.integers(places), lengths)
 
         squares, fitted, notes = spread_of(scores.refit(rebuilt, self.draws))
+        if (share := float(np.median(size / subjects.lengths))) > LARGEST_SHARE:
+            message = f"A block is {share:.0%} of a sequence, so the draws differ too little, and the intervals are too"
+            notes += (
+                Note(
+                    "intervals_too_narrow",
+                    f"{message} narrow. Lower variance.block_size, or use variance=cr2.",
+                ),
+            )
         return Variance(squares / (fitted - 1), notes=notes)

@@ -354,3 +354,35 @@ def test_each_familys_words_reach_the_files_the_screen_and_compare(run):
         "output=placebo",
     )
     assert (pd.read_csv("placebo/summary.csv")["na_percent"] == 0).all()
+
+
+@pytest.mark.parametrize("subject_effects", ["ls", "none"])
+def test_a_season_that_the_formula_lacks_does_not_drag_the_levels_to_the_ends(subject_effects):
+    rng, subject, time = np.random.default_rng(0), np.repeat(np.arange(12), 300), np.tile(np.arange(300), 12)
+    y = (5 + subject / 3) * np.sin(np.pi * time / 300) + rng.normal(0, 0.3, len(time))
+    frame = pd.DataFrame({"subject": subject, "time": time, "x": rng.normal(size=len(time)), "y": y})
+    result = fit(frame, "y ~ x", exposure=None, family="gaussian", subject_effects=subject_effects)
+    assert result.predict(pd.DataFrame({"x": [0]}))["mean"].item() == pytest.approx(y.mean(), rel=0.01)
+    assert result.residuals.mean() == pytest.approx(0, abs=0.01)
+
+
+def test_one_row_with_most_of_the_weight_is_named(small):
+    assert "extreme_weights" in codes(fit(small.assign(w=np.where(small.index == 3, 1e6, 1)), weights="w"))
+
+
+def test_a_log_binomial_predicts_each_rows_own_risk_and_none_past_one(small):
+    frame = small.assign(
+        y=np.random.default_rng(0).random(len(small)) < 0.1 * np.exp(small["x"]), exposure=1 + small["z"]
+    )
+    result = fit(frame, "y ~ x", family=Binomial("log"), correlation="independence")
+    predicted = result.predict(pd.DataFrame({"x": [0.5, 9], "exposure": 2}))
+    assert predicted["expected"].tolist() == pytest.approx([2 * predicted["probability"][0], 1])
+
+
+def test_counts_warn_when_their_intercepts_are_dragged_so():
+    rng, subject, time = np.random.default_rng(0), np.repeat(np.arange(12), 300), np.tile(np.arange(300), 12)
+    frame = pd.DataFrame(
+        {"subject": subject, "time": time, "y": rng.poisson(np.exp(4 + 3 * np.sin(np.pi * time / 300)))}
+    )
+    assert "levels_disagree" in codes(fit(frame, "y ~ 1", exposure=None))
+    assert "levels_disagree" not in codes(fit(frame, "y ~ ns(time, 5)", exposure=None))

@@ -58,7 +58,7 @@ def stored_runs(store="runs/mlflow.db"):
     """By name, as MLflow itself reads them."""
     reader = client(store)
     ids = [experiment.experiment_id for experiment in reader.search_experiments()]
-    return {run.info.run_name: run for run in reader.search_runs(ids)}
+    return {run.data.tags.get("longseq.name", run.info.run_name): run for run in reader.search_runs(ids)}
 
 
 def users_environment(home):

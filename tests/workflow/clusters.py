@@ -20,7 +20,7 @@ def wait_for(condition, seconds=120):
 
 
 @contextmanager
-def dask_cluster(folder, workers=2):
+def dask_cluster(folder, workers=2, worker_options=()):
     """Yields the scheduler's address."""
     processes, file = [], folder / "scheduler.json"
 
@@ -42,7 +42,7 @@ def dask_cluster(folder, workers=2):
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
         for number in range(workers):
-            start(f"worker{number}", "worker", address, "--nthreads", "1", "--no-nanny")
+            start(f"worker{number}", "worker", address, "--nthreads", "1", "--no-nanny", *worker_options)
         yield address
     finally:
         for process in processes:

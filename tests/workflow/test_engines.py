@@ -169,3 +169,15 @@ def test_an_installed_package_adds_options(tmp_path):
         [LONGSEQ, "fit", *SMALL, "variance=cr1", "tracking=none", "report=false"], **options
     )
     assert "variance=cr1" in shown
+
+
+def test_a_worker_with_another_dask_is_named_before_it_gets_work(run, tmp_path):
+    (pretend := tmp_path / "pretend.py").write_text(
+        "import distributed.versions as v\nreal = v.get_package_info\n"
+        "v.get_package_info = lambda names: real(names) | {'distributed': '2020.1.0'}\n"
+    )
+    with dask_cluster(tmp_path, 1, ["--preload", str(pretend)]) as address:
+        errors = run(
+            "study", *SMALL, "engine=cluster", f"engine.address={address}", "engine.wait=60", status=2
+        ).err
+    assert "has distributed 2020.1.0" in errors

@@ -20,6 +20,8 @@ from longseq.core.subject_effects import SubjectEffects
 FEW_DEGREES_OF_FREEDOM = 4  # below this the Satterthwaite approximation is unreliable (Tipton 2015)
 FEW_CLUSTERS = 20  # with fewer, even equal ones, the plain sandwich's 95% interval covers under 93%
 UNEQUAL_WEIGHTS = 0.1  # the coefficient of variation of subjects' mean weights
+HEAVY_ROW = 0.05  # its share of all the weight
+LEVEL_GAP = 3.0  # standard errors of the shift itself
 HANDFUL = 25  # events: from here on a logarithm is biased by under LEAST_BIAS
 LEAST_BIAS, LEAST_BIAS_IN_SE = 0.02, 0.2
 
@@ -90,6 +92,12 @@ def _weight_notes(inference: Inference) -> Iterator[Note]:
     panel, weight = inference.panel, inference.panel.distribution.weight
     if weight is None:
         return
+    if (share := weight.max() / len(weight)) > max(HEAVY_ROW, 10 / len(weight)):
+        yield Note(
+            "extreme_weights",
+            f"One row has {share:.0%} of all the weight. The estimates rest on it, and the intervals cannot show its "
+            "error. Check the weights, or trim them.",
+        )
     if panel.weights_vary and inference.fit.covariance.links_rows:
         yield Note(
             "weights_vary",
@@ -277,6 +285,7 @@ def _stage_two_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
                 f"The intervals for {quote_all(names)} leave out the error of the observation-level terms, which is "
                 "large beside their own. Use subject_effects.slope_error=true.",
             )
+    yield from _level_notes(inference, second)
     if not panel.family.is_whole:
         return
     bias = np.abs(second.few_events_bias(panel.events))
@@ -288,4 +297,22 @@ def _stage_two_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
             f"Some subjects have only a handful of events ({few:,} have under {HANDFUL}), and the logarithm of a small "
             f"count is biased. That moves {quote_all(panel.named(panel.subject_columns[biased]))} by up to about "
             f"{np.expm1(bias[biased].max()):.0%}. Compare with subject_effects=none, which has no such bias.",
+        )
+
+
+def _level_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
+    """Would the subject-level terms move, if each subject's fitted total were its observed one?"""
+    panel, fit = inference.panel, inference.fit
+    if panel.stratum is not None or not (panel.family.is_counts and fit.covariance.links_rows):
+        return
+    observed, fitted = (np.add.reduceat(own, fit.sample.clusters.starts[:-1]) for own in fit.as_counts)
+    gaps, projection = np.log(observed / fitted), second.projection[:, : len(observed)]
+    chance = LEVEL_GAP * gaps.std() * np.linalg.norm(projection, axis=1)
+    se = np.array([inference.terms[column].se for column in panel.subject_columns])
+    if names := panel.named(panel.subject_columns[np.abs(projection @ gaps) > np.maximum(se, chance)]):
+        yield Note(
+            "levels_disagree",
+            f"The subjects' fitted totals are far from their observed ones, by enough to move {quote_all(names)} and "
+            "predictions by over a standard error. Add the trend or season that the formula lacks, or use "
+            "correlation=independence.",
         )

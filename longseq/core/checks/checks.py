@@ -103,10 +103,10 @@ class Checks:
 
     @cached_property
     def disagreement(self) -> Disagreement | None:
-        """Of the observation-level columns: the others have no neighbours. None if there is nothing to check."""
+        """Of `columns`. None if there is nothing to check."""
         panel, fit = self.panel, self.fit
         independence = self.preliminary.independence(fit.sample.fixed_effects)
-        if fit is independence or not len(panel.observation_columns):
+        if fit is independence or not len(self.columns):
             return None
         diagonal = self._diagonal(independence) if fit.covariance.links_rows else fit
         least = LEAST_INFORMATION if panel.stratum is None else LEAST_INFORMATION_OF_STRATA
@@ -118,19 +118,24 @@ class Checks:
         if (other := independence if noisy else diagonal) is fit:
             return None
         own = np.flatnonzero(np.isin(self.columns, panel.observation_columns))
-        contrasts, shocks = self._contrasts[own], self.shocks
+        # An intercept is compared at the means of the covariates, since their origin is arbitrary.
+        contrasts, shocks = np.eye(len(self.columns)), self.shocks
         variance = self.yardstick
         if shocks and shocks.variance and shocks.affected.any() and not self.is_by_period:
             variance = shocks.variance
         units = Units.of(fit, self.scores, self._periods)
         other_units = Units.of(other, Scores(other, Seed(0)), self._periods)
         covariates = fit.sequenced.sample.design if fit.sample.fixed_effects else panel.design
-        of_interest = np.array([name not in self.confounders for name in panel.named(self.columns[own])])
+        of_interest = np.array([name not in self.confounders for name in panel.named(self.columns)])
         difference = np.abs(contrasts @ (fit.coefficients - other.coefficients))
         adjusted = np.minimum(difference_test(units, other_units, contrasts) * of_interest.sum(), 1)
+        neighbours = np.ones(len(contrasts))  # subject-level columns have none
+        if len(own):
+            neighbours[own] = neighbour_test(units, covariates, own, self.preliminary.threads)
         return Disagreement(
+            columns=self.columns,
             noisy_intercepts=noisy,
-            p_neighbours=neighbour_test(units, covariates, own, self.preliminary.threads),
+            p_neighbours=neighbours,
             p_difference=np.where(of_interest, adjusted, 1.0),
             difference=difference * of_interest,
             se=variance.margins(contrasts),

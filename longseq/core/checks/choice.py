@@ -122,13 +122,13 @@ def _variance(method: Method, adaptive: Adaptive, checks: Checks) -> tuple[Metho
 def correlation_evidence(panel: Panel, found: Disagreement | None) -> tuple[str, dict[str, float]]:
     if found is None:
         return "no covariate has neighbours to check", {}
-    names = panel.named(panel.observation_columns)
+    names = panel.named(found.columns)
     neighbours, difference, shift = found.p_neighbours.min(), found.p_difference.min(), found.shift.max()
     evidence = {"p_neighbours": float(neighbours), "p_difference": float(difference), "shift": float(shift)}
     if not found.significant:
         return f"no sign that {panel.outcomes} depend on neighbouring rows' covariates", evidence
     if not found.affected.any():
-        return f"a fit that assumes less moves no estimate by more than {shift:.2f} SE", evidence
+        return f"a fit that assumes less moves no slope by more than {shift:.2f} SE", evidence
     moved = quote_all([names[np.argmax(found.shift)]])
     if found.noisy_intercepts:
         return (

@@ -34,8 +34,9 @@ MATERIAL_SHIFT = 0.3  # in standard errors. A bias of this size leaves a 95% int
 
 @dataclass(frozen=True, eq=False)
 class Disagreement:
-    """Arrays have an entry for each observation-level column; p-values are adjusted for their number."""
+    """Arrays have an entry for each of the `columns`; p-values are adjusted for their number."""
 
+    columns: Integers  # those of the design that stage one estimates
     noisy_intercepts: bool  # the fit is then set against independence, and otherwise against its own diagonal
     p_neighbours: Floats
     p_difference: Floats
@@ -66,7 +67,7 @@ class Disagreement:
 
 
 def disagreeing_terms(panel: Panel, found: Disagreement | None) -> tuple[str, ...]:
-    return () if found is None else tuple(panel.named(panel.observation_columns[found.affected]))
+    return () if found is None else tuple(panel.named(found.columns[found.affected]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class WorkingCovariance(ABC):
     links_rows: bool = True  # W is not diagonal, so the fit is checked against one whose W is
     fell_back: bool = False  # the parameters are starting values, because estimating them failed
     notes: tuple[Note, ...] = ()
+    at_bound: tuple[str, ...] = ()  # the parameters whose estimates ended on a bound
 
     @property
     def parameters(self) -> Mapping[str, float]:
@@ -37,6 +39,27 @@ class WorkingCovariance(ABC):
     def sensitivity(self, count: Floats, mean: Floats, solved_residual: Floats) -> Floats:
         """Weights s such that D' W^-1 diag(s) D is the derivative J. Ones give the expected one, H."""
         return np.ones(len(count))
+
+    @property
+    def strength(self) -> float:
+        """One number that grows with the correlation, from 0 for none. With it, a fit that fails is sought afresh."""
+        return 0.0
+
+    def with_strength(self, strength: float) -> "WorkingCovariance":
+        raise NotImplementedError(f"{type(self).__name__} has a strength, and needs with_strength too.")
+
+    def held_at(self, strength: float) -> "WorkingCovariance":
+        """Weakened, since the equations have no solution under this one."""
+        weaker = copy(self.with_strength(strength))
+        name, wanted = next(iter(self.parameters.items()))
+        note = Note(
+            "correlation_at_limit",
+            f"The equations have no solution with {name} as estimated ({wanted:.3g}), so it is held at "
+            f"{weaker.parameters[name]:.3g}. The estimates are valid with a sandwich variance, but not with "
+            "variance=model. correlation=auto suits such data better.",
+        )
+        vars(weaker).update(notes=(note,), at_bound=(name,))
+        return weaker
 
     def correlation(self, gap: Floats, mean: Floats, other_mean: Floats) -> Floats | None:
         """The correlation of two counts of one subject, if this covariance models it."""

@@ -159,9 +159,9 @@ def _refuse_separated(along: Floats, loadings: Floats, names: Sequence[str], uni
             else f"The terms {quote_all(involved)} are"
         )
         raise InputError(
-            f"{subject} separated: a level, or its reference level, marks only {units} with no events, so a "
-            f"ratio would be 0 or infinite. Merge that level with another, leave those {units} out, or "
-            "remove the term."
+            f"{subject} separated: a level, or its reference level, marks only {units} with no events (or nothing "
+            f"else), so a ratio would be 0 or infinite. Merge that level with another, leave those {units} out, "
+            "or remove the term."
         )
 
 

@@ -1,5 +1,7 @@
 """The fit under a working covariance, starting from the independence fit."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from longseq.base.arrays import Floats
@@ -11,8 +13,8 @@ from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import augment, gee_moments
 from longseq.core.panel.sample import Sample
 
-NEWTON_PASSES = 30
-SCORING_PASSES = 300
+PASSES = {"newton": 30, "scoring": 300, "differences": 10}
+NUDGE = 1e-7
 LONGEST_STEP = 1.0  # in an intercept, and in any term's root mean square contribution to the linear predictor
 
 
@@ -27,25 +29,40 @@ def fit_correlated(
         if covariance.steps is not None:
             return _fixed_steps(start, covariance, covariance.steps, threads)
         # Newton's method takes half the passes of Fisher scoring, but can wander far from the root.
-        fit = _iterate(start, covariance, tolerance, threads, newton=True) or _iterate(
-            start, covariance, tolerance, threads, newton=False
+        fit = _iterate(start, covariance, tolerance, threads, "newton") or _iterate(
+            start, covariance, tolerance, threads, "scoring"
         )
     if fit is None:
         raise _diverged()
     return fit
 
 
+def fit_nearby(start: Fit, covariance: WorkingCovariance) -> Fit | None:
+    """By Newton's method with the equations' true derivative, which the covariance need not know."""
+    if start.sequenced is not start:
+        fit = fit_nearby(start.sequenced, covariance)
+        return None if fit is None else StratifiedFit.of(fit, start.sample)
+    with np.errstate(all="ignore"), suppress(FitError):
+        return _iterate(start, covariance, TOLERANCE, serial, "differences")
+    return None
+
+
 def _iterate(
-    start: Fit, covariance: WorkingCovariance, tolerance: float, threads: Map, *, newton: bool
+    start: Fit, covariance: WorkingCovariance, tolerance: float, threads: Map, method: str
 ) -> Fit | None:
     sample, beta, intercepts = start.sample, start.coefficients, start.intercepts
-    for passes in range(1, 1 + (NEWTON_PASSES if newton else SCORING_PASSES)):
+    for passes in range(1, 1 + PASSES[method]):
         expected, observed = _moments(sample, covariance, beta, intercepts, threads)
         if not np.isfinite(observed).all():
             return None
-        equations = Equations.of(_guarded(observed, expected, sample) if newton else expected, sample)
+        if method == "differences":
+            equations = Equations.of(_differenced(sample, covariance, beta, intercepts), sample)
+        else:
+            equations = Equations.of(
+                _guarded(observed, expected, sample) if method == "newton" else expected, sample
+            )
         step, intercept_step = _damped(equations, sample)
-        if not newton:  # half steps stop scoring from oscillating where J is over twice H
+        if method == "scoring":  # half steps stop scoring from oscillating where J is over twice H
             step, intercept_step = step / 2, intercept_step / 2
         beta, intercepts = beta + step, intercepts + intercept_step
         if _is_last(step, intercept_step, equations, sample, tolerance):
@@ -106,6 +123,21 @@ def _moments(
     return np.concatenate(expected), np.concatenate(observed)
 
 
+def _differenced(sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats) -> Floats:
+    """Moments whose matrix is -du / d(intercept, beta). Clusters are independent, so all intercepts move at once."""
+    own, starts = sample.distribution, sample.clusters.starts
+
+    def scores(change: Floats) -> Floats:
+        mean = sample.means(starts, intercepts[sample.subject] + change[0], beta + change[1:])
+        residual, precision = own.working(sample.count, mean)
+        solved = solve_weighted(covariance, sample.clusters, precision, own.weight, residual[:, None])
+        return np.add.reduceat(np.hstack((solved, solved * sample.design)), starts[:-1])
+
+    nudges = NUDGE * own.unit / np.append(1, sample.spread)
+    here = scores(0 * nudges)
+    return np.stack([*((here - scores(change)) / change.sum() for change in np.diag(nudges)), here], axis=2)
+
+
 def _guarded(observed: Floats, expected: Floats, sample: Sample) -> Floats:
     """Use H for a subject whose intercept has a derivative so small that Newton's step would be wild."""
     if not sample.fixed_effects:
@@ -123,6 +155,6 @@ def _damped(equations: Equations, sample: Sample) -> tuple[Floats, Floats]:
 
 def _diverged() -> FitError:
     return FitError(
-        "The fit under this working correlation did not converge. "
-        "Try correlation=independence, or remove terms that have very few events."
+        "The fit under this working correlation did not converge. Its equations may have no solution, as when "
+        "subjects differ in their effects or a term has very few events. Use correlation=auto or independence."
     )

@@ -58,6 +58,7 @@ class GoupCovariance(WorkingCovariance):
     steps: int | None = None
     fell_back: bool = False
     notes: tuple[Note, ...] = ()
+    at_bound: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> Mapping[str, float]:

@@ -46,9 +46,11 @@ def estimate_goup(fit: Fit, held: HeldParameters, threads: Map = serial) -> Goup
         return GoupCovariance(float(held.sigma_c2), float(held.sigma_e2), float(held.gamma))
     sums = pair_sums(fit, threads)
     curve = _Curve(sums, _span_quantiles(sums))
-    sigma_c2, log_gamma = _minimise(curve, held)
+    sigma_c2, log_gamma, at_bound = _minimise(curve, held)
     total = np.log(max(sums.total_ratio, 1e-9)) + curve.absorbed(np.array(sigma_c2), np.array(log_gamma))[0]
+    at_bound += ("sigma_e2",) * (held.sigma_e2 is None and not 0 < total - sigma_c2 < LARGEST_VARIANCE)
     return GoupCovariance(
+        at_bound=at_bound,
         sigma_c2=sigma_c2,
         sigma_e2=float(
             np.clip(total - sigma_c2, 0, LARGEST_VARIANCE) if held.sigma_e2 is None else held.sigma_e2
@@ -107,7 +109,7 @@ def _span_quantiles(sums: PairSums) -> Floats:
     return sums.span[order][np.searchsorted(np.cumsum(sums.weight[order]), shares)]
 
 
-def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float]:
+def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float, tuple[str, ...]]:
     """The best point of a grid, polished. Bounds come from the data, so the unit of time does not matter."""
     sums = curve.sums
     apart = sums.gap > 0
@@ -123,7 +125,7 @@ def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float]:
     if held.gamma is not None:
         gamma_bounds = (float(np.log(max(held.gamma * sums.unit, 1e-12))),) * 2
     if not apart.any():
-        return float(variance_bounds[0]), gamma_bounds[0]
+        return float(variance_bounds[0]), gamma_bounds[0], ()
     variances = variance_bounds[0] + np.ptp(variance_bounds) * np.linspace(0.05, 1, 12) ** 2
     gammas = np.linspace(*gamma_bounds, 16)
     losses = curve.loss(variances[:, None], gammas)[0]
@@ -141,7 +143,9 @@ def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float]:
         bounds=[variance_bounds, gamma_bounds],
         options={"ftol": 0, "gtol": 1e-9, "maxfun": 100},
     ).x
-    return float(best[0]), float(best[1])
+    ends = zip(("sigma_c2", "gamma"), best, (variance_bounds, gamma_bounds), strict=True)
+    at_bound = tuple(name for name, value, (low, high) in ends if low < high and not low < value < high)
+    return float(best[0]), float(best[1]), at_bound
 
 
 def fastest_decay(gap: Floats, weight: Floats) -> float:

@@ -28,6 +28,7 @@ SLOWEST_WITHOUT_EFFECTS = 0.01  # per span: what subjects' own levels add does n
 class SerialCorrelation(WorkingCovariance):
     rho: float
     gamma: float
+    at_bound: tuple[str, ...] = ()
     scale = None
 
     @property
@@ -89,7 +90,12 @@ def estimate_serial(fit: Fit, held: HeldParameters, threads: Map) -> SerialCorre
     best = int(np.argmin([fitted(point)[0] for point in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     log_gamma = minimize_scalar(lambda point: fitted(point)[0], bounds=bounds, options={"xatol": 1e-7}).x
-    return SerialCorrelation(fitted(log_gamma)[1], float(np.exp(log_gamma) / unit))
+    rho = fitted(log_gamma)[1]
+    ends = {
+        "rho": held_rho is None and not 0 < rho < LARGEST_RHO,
+        "gamma": np.abs(grid[[0, -1]] - log_gamma).min() < 1e-5,
+    }
+    return SerialCorrelation(rho, float(np.exp(log_gamma) / unit), tuple(name for name in ends if ends[name]))
 
 
 @kernel

@@ -15,7 +15,7 @@ MAX_STEPS = 200
 
 def subject_levels(panel: Panel, fit: Fit, subjects: int) -> tuple[Floats, Floats, Floats]:
     """nu_i; the covariate values at which it is known best; and its model-based variance there, over the scale."""
-    known = len(fit.intercepts) if panel.stratum is None else 0
+    known = len(fit.intercepts) if panel.stratum is None and not leans_on_ends(fit) else 0
     intercepts, centres, noise = (
         own[:known] for own in (fit.intercepts, fit.expected.centre, 1 / fit.expected.pivot)
     )
@@ -31,6 +31,18 @@ def subject_levels(panel: Panel, fit: Fit, subjects: int) -> tuple[Floats, Float
         noise = np.concatenate((noise, 1 / totals))
     means = panel.means[:subjects]
     return intercepts - means @ fit.coefficients, centres + means, noise
+
+
+def leans_on_ends(fit: Fit) -> bool:
+    """Under a slow correlation of Pearson residuals, an intercept is mostly that of the first and last rows.
+
+    It can then be far from the subject's mean, if there is a season or a trend. Counts keep the paper's intercepts.
+    """
+    return (
+        fit.sample.fixed_effects
+        and fit.covariance.links_rows
+        and not fit.sample.distribution.family.is_counts
+    )
 
 
 def _matched(panel: Panel, beta: Floats, first: int, last: int) -> tuple[Floats, Floats, Floats]:

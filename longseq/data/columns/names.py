@@ -55,7 +55,7 @@ def require(wanted: Iterable[str], found: Iterable[str], header: Sequence[object
         name = known[nearest[0]]
         hint = f" Did you mean {quote(name)}?"
         if name.isprintable() and not name.replace(".", "_").isidentifier():
-            hint += f" In a formula, write it between back-ticks: `{name}`."
+            hint += f" In a formula, write it between back-ticks: `{name.replace('`', '``')}`."
     raise InputError(
         f"The data have no column {quote(absent[0])}.{hint} "
         f"The columns are {quote_all(known.values(), most=30) or 'unnamed'}.{advice}"

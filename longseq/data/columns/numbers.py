@@ -78,6 +78,8 @@ def to_numbers(text: Text, spelling: Spelling, advice: str = "") -> Floats:
         return text.by_row(text.matches(f"{_TRUE}|1").astype(np.float64), np.nan)
     fits = {mark: text.matches(pattern) | text.was_number for mark, pattern in _NUMBER.items()}
     if (stray := ~(fits["."] | fits[","])).any():
+        if stray.all() and len(text.values) == 2:
+            advice += f" For an outcome of two kinds, write I(column == {text.values[0].as_py()!r})."
         raise InputError(
             f"{text.name} should hold numbers, but has {text.quote_rows(stray)}. Correct that, or list "
             f"codes for missing values in data.missing.{advice}"

@@ -17,7 +17,7 @@ import pandas as pd
 from longseq.base.notes import InputError
 
 _TOKEN = re.compile(
-    r"""(?P<quoted>`[^`]+`|\bQ\((?:'[^']+'|"[^"]+")\))
+    r"""(?P<quoted>`(?:[^`]|``)+`|\bQ\((?:'[^']+'|"[^"]+")\))
       | (?P<string>r?(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"))
       | (?P<date>(?:19|20)\d\d(?P<dash>[-/])\d\d?(?P=dash)\d\d?(?![\w.]))
       | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?(?![\w.]))
@@ -140,7 +140,11 @@ class Expression:
 
 
 def as_written(column: str) -> str:
-    return column if column.replace(".", "_").isidentifier() else f"`{column}`"
+    return column if column.replace(".", "_").isidentifier() else in_back_ticks(column)
+
+
+def in_back_ticks(column: str) -> str:
+    return "`" + column.replace("`", "``") + "`"
 
 
 def called(node: ast.AST) -> str:
@@ -182,9 +186,9 @@ class Token(NamedTuple):
 
     @property
     def column(self) -> str:
-        return (
-            self.text if self.kind == "name" else self.text[1:-1] if self.text[0] == "`" else self.text[3:-2]
-        )
+        if self.kind == "name":
+            return self.text
+        return self.text[1:-1].replace("``", "`") if self.text[0] == "`" else self.text[3:-2]
 
 
 END = Token("end", "")

@@ -100,7 +100,8 @@ def _specify(model: Model, columns: frozenset[str]) -> Specification:
     where = None if model.where is None else parse(model.where)
     # A bare name needs no back-ticks there, as in model.subject.
     strata = tuple(
-        parse(own) if set(own) & set("(`<>=%") else Expression.of_column(own) for own in model.strata
+        parse(own) if set(own) & set("(<>=%") or own.startswith("`") else Expression.of_column(own)
+        for own in model.strata
     )
     if chosen := [own.name for own in strata if set(own.variables) & set(formula.outcome.variables)]:
         raise InputError(

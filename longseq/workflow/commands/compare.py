@@ -5,6 +5,7 @@ from pathlib import Path
 
 from longseq.base.folders import check_writable, new_folder
 from longseq.base.notes import InputError
+from longseq.base.quoting import decoded
 from longseq.render.comparison import Comparison, comparison_text
 from longseq.tracking.output import NamedFit, is_fit_folder, read_fit
 from longseq.tracking.selection import existing_store, from_store
@@ -33,8 +34,8 @@ def main(arguments: list[str]) -> int:
 def _load(options: argparse.Namespace) -> Comparison:
     """Fits given as folders come first. They need no store."""
     folders = [name for name in options.runs if is_fit_folder(name)]
-    wanted = [name for name in options.runs if name not in folders]
-    fits = [NamedFit(name, read_fit(Path(name))) for name in folders]
+    wanted = [decoded(name) for name in options.runs if name not in folders]
+    fits = [NamedFit(decoded(name), read_fit(Path(name))) for name in folders]
     if folders and not wanted:
         return Comparison(fits)
     stored, failures = from_store(

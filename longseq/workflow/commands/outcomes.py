@@ -16,6 +16,7 @@ from longseq.base.quoting import printable
 from longseq.core.fitting.memo import attempt
 from longseq.core.kernels.compiled import on_first_compilation
 from longseq.core.method import Method
+from longseq.data.expressions.syntax import in_back_ticks
 from longseq.render.fit_grids import interval_title
 from longseq.render.fit_text import choice_lines, run_words
 from longseq.render.formatting import plural, shown_columns
@@ -111,7 +112,10 @@ def run_outcomes(config: Config, composer: Composer) -> int:
 def _analyse(job: Job, outcomes: tuple[str, ...], methods: Mapping[str, Method], pool: Pool) -> Cells:
     """A task is an outcome, whose methods share their fits; or a part of its methods, if workers would be idle."""
     terms, names = job.model.formula.partition("~")[2], list(methods)
-    jobs = [replace(job, model=replace(job.model, formula=f"`{outcome}` ~{terms}")) for outcome in outcomes]
+    jobs = [
+        replace(job, model=replace(job.model, formula=f"{in_back_ticks(outcome)} ~{terms}"))
+        for outcome in outcomes
+    ]
     loaded = [own.load() for own in jobs or [job]]  # all are checked before any is fitted
     parts = min(-(-pool.size // len(loaded)), len(names))
     keys, tasks = [], []

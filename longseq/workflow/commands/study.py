@@ -1,26 +1,27 @@
 """`longseq study`."""
 
-import sys
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TextIO, cast
 
 import pandas as pd
 from tqdm import tqdm
 
 from longseq.base.folders import whole_file
-from longseq.base.notes import InputError
+from longseq.base.notes import InputError, LongseqError, Note
+from longseq.base.quoting import quote_all
 from longseq.base.spreadsheet import write_csv
 from longseq.base.validation import require_flag, require_whole
 from longseq.core.kernels.compiled import on_first_compilation
 from longseq.render.power_text import power_text
 from longseq.render.study_text import replay_text, study_lead, study_text
-from longseq.study.checkpoint import Checkpoint, is_from_first_release, open_checkpoint
+from longseq.study.checkpoint import Checkpoint, is_from_first_release, is_users, open_checkpoint
 from longseq.study.power import Plan, power_table
 from longseq.study.replicate import Design, main_batches, trial_batches
 from longseq.study.scenario import Placebo
 from longseq.study.summary import failure_counts, summarise, warning_rates
-from longseq.tracking.output import flatten, write_report
+from longseq.tracking.output import REPORT, flatten, write_report
 from longseq.tracking.saved_config import DEFAULTS, SLOPE_ERROR, Config, as_yaml, read, without_slope_error
 from longseq.tracking.tracker import Run
 from longseq.workflow import console
@@ -34,7 +35,7 @@ from longseq.workflow.config.study_design import study_design
 from longseq.workflow.engines import Engine
 from longseq.workflow.job import record
 
-RESULTS = ("summary.csv", "warnings.csv", "failures.csv", "power.csv", "replicates.parquet", "report.html")
+RESULTS = ("summary.csv", "warnings.csv", "failures.csv", "replicates.parquet")
 
 
 def main(arguments: Arguments, composer: Composer) -> int:
@@ -108,8 +109,9 @@ def _run_study(config: Config, composer: Composer) -> int:
         if config["study"]["replay"] is not None:
             return _replay(design, config["study"]["replay"], folder if config["output"] else None)
     with open_checkpoint(folder, definition) as checkpoint:
-        for name in RESULTS:  # they are remade from the batches, and must not pass for this run's meanwhile
-            (folder / name).unlink(missing_ok=True)
+        results = _clear_results(
+            folder, [*RESULTS, *[REPORT] * config["report"], *["power.csv"] * (plan is not None)]
+        )
         with whole_file(folder / "config.yaml") as path:
             path.write_text(as_yaml(config), encoding="utf-8")
         try:
@@ -120,16 +122,32 @@ def _run_study(config: Config, composer: Composer) -> int:
             )
             raise
         tracker.warm_up()
+        checkpoint.damaged.clear()
         rows = checkpoint.load(list(design.scenarios), list(design.methods), replicates)
+        if checkpoint.damaged:
+            raise LongseqError(
+                f"{checkpoint.damaged[0]} was damaged meanwhile. Run again with output={folder}"
+            )
         summary = _present(rows, design, plan, folder, report=config["report"])
     console.progress(f"Wrote {folder}")
     shared = {key: config[key] for key in ("experiment", "seed", "confidence")} | {
         "study.replicates": replicates
     }
-    files = [path for name in ("config.yaml", *RESULTS) if (path := folder / name).exists()]
+    files = [folder / "config.yaml", *results]
     parent = Run("study", config["experiment"] or folder.name, shared, files=files, started=started)
     record(tracker, parent, _cells(summary, shared, settings, started))
     return 0
+
+
+def _clear_results(folder: Path, names: Sequence[str]) -> list[Path]:
+    """They are remade from the batches, and must not pass for this run's meanwhile."""
+    paths = [folder / name for name in names]
+    for path in filter(is_users, paths):
+        raise InputError(f"longseq did not write {path} and will not replace it. Move it away.")
+    for path in {*paths, folder / REPORT}:
+        if not is_users(path):
+            path.unlink(missing_ok=True)
+    return paths
 
 
 def _present(
@@ -171,6 +189,9 @@ def _complete(
     design: Design, replicates: int, checkpoint: Checkpoint, engine: Engine, user_folders: Sequence[Path]
 ) -> None:
     saved = checkpoint.load(list(design.scenarios), list(design.methods), replicates)
+    if checkpoint.damaged:
+        message = f"Damaged batches are set aside and run again: {quote_all(own.name for own in checkpoint.damaged)}."
+        console.warn(Note("batch_damaged", message))
     missing = {
         scenario: sorted(set(range(replicates)) - set(saved.loc[saved["scenario"] == scenario, "replicate"]))
         for scenario in design.scenarios
@@ -192,9 +213,16 @@ def _complete(
         pool.run(design.run, trial_batches(missing), lambda _, outcome: save(outcome))
         batches = main_batches(missing, seconds, pool.size)
         done = total - sum(len(own) for _, own in batches)
-        interval = 0.2 if sys.stderr.isatty() else 15  # a log needs few lines
+        interval = 0.2 if console.ERRORS.isatty() else 15  # a log needs few lines
         with tqdm(
-            total=total, initial=done, unit=" replicates", smoothing=0, miniters=1, mininterval=interval
+            total=total,
+            initial=done,
+            unit=" replicates",
+            smoothing=0,
+            miniters=1,
+            mininterval=interval,
+            file=cast(TextIO, console.ERRORS),
+            dynamic_ncols=True,
         ) as bar:
             pool.run(design.run, batches, lambda _, outcome: bar.update(save(outcome)))
 

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from longseq.base.folders import check_writable
-from longseq.base.notes import InputError, LongseqError, exit_status, raised
+from longseq.base.notes import OUT_OF_MEMORY, InputError, LongseqError, exit_status, raised
 from longseq.base.parallel import ONE_WORKER, Outcome, Workers
 from longseq.base.secrets import redact
 from longseq.core.kernels.compiled import on_first_compilation
@@ -61,6 +61,8 @@ def _kept(step: Callable[[], Outcome]) -> Outcome | LongseqError:
         return step()
     except LongseqError as error:
         return error
+    except MemoryError:
+        return LongseqError(OUT_OF_MEMORY)
     except Exception:
         return LongseqError(traceback.format_exc())
 

@@ -9,10 +9,10 @@ import time
 from http.client import HTTPConnection, HTTPException
 
 from longseq.base.notes import InputError
-from longseq.base.quoting import printable
 from longseq.tracking.address import Address, describe, mlflow_uri, without_password
 from longseq.tracking.selection import existing_store
 from longseq.tracking.tracker import TrackingError
+from longseq.workflow import console
 from longseq.workflow.config.arguments import Parser
 
 _HOST = "127.0.0.1"
@@ -30,10 +30,10 @@ def main(arguments: list[str]) -> int:
         raise InputError(f"{describe(address)} serves its own interface. Open it in a browser.")
     port = _free_port(options.port)
 
-    print(f"Starting MLflow on {printable(describe(address))} ...", file=sys.stderr)
+    console.progress(f"Starting MLflow on {describe(address)} ...")
     from longseq.tracking.mlflow_store import open_store
 
-    with open_store(address) as store:
+    with open_store(address, create=False) as store:
         latest = next(store.runs(store.experiments().values()), None)
     page = f"experiments/{latest.experiment_id}/runs" if latest else "experiments"
     page = f"/#/{page}?workflowType=machine_learning"  # The default layout is for language models.
@@ -61,7 +61,7 @@ def _serve(address: Address, flags: list[str], port: int, page: str) -> int:
             while server.poll() is None and not _answers(port):
                 time.sleep(0.2)
             if server.poll() is None:
-                print(f"Open http://{_HOST}:{port}{page}  (Ctrl-C stops it)", flush=True)
+                console.show(f"Open http://{_HOST}:{port}{page}  (Ctrl-C stops it)")
             server.wait()
         except KeyboardInterrupt:
             return 0

@@ -19,6 +19,7 @@ from longseq.core.subject_effects import SubjectEffects
 from longseq.data.family import Family
 from longseq.data.model import DataSource, Model
 from longseq.results.effects import Effect
+from longseq.tracking.output import setting_text
 from longseq.tracking.saved_config import Config
 from longseq.tracking.tracker import Tracker
 from longseq.workflow.config.options import RESERVED, catalogue
@@ -199,7 +200,7 @@ def names_of(key: str, value: Any) -> tuple[str, ...]:
     """A list of names, or a single one."""
     if isinstance(value, Mapping):
         raise InputError(f"{key} is {value!r}. Give a list, as in {key}=[a,b].")
-    return tuple(map(str, value if isinstance(value, list) else [] if value is None else [value]))
+    return tuple(map(setting_text, value if isinstance(value, list) else [] if value is None else [value]))
 
 
 def variants_of(key: str, value: Any, groups: tuple[str, ...]) -> dict[str, list[str]]:

@@ -20,7 +20,7 @@ from longseq.tracking import saved_config
 from longseq.tracking.saved_config import Config
 from longseq.workflow import console
 from longseq.workflow.config.options import BUILT_IN, GROUPS, RESERVED, Catalogue
-from longseq.workflow.config.overrides import Typed, escaped, explained, quoted
+from longseq.workflow.config.overrides import Typed, escaped, explained, quoted, unescaped
 
 OPEN = ("effects", "contrasts", "table.methods", "study.scenarios", "study.methods")  # users name their keys
 COMPONENTS = GROUPS[:-1]
@@ -198,7 +198,7 @@ class Composer:
     def _plain(self, job: DictConfig, chosen: dict[str, str | None]) -> Config:
         """Resolved, and with the name of each group's option."""
         with explained():
-            config = cast(Config, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
+            config = cast(Config, unescaped(OmegaConf.to_container(job, resolve=True, throw_on_missing=True)))
         for group in GROUPS:
             if (name := chosen.get(group)) and name != KEPT:
                 self.options.find(group, name)  # refuses one that another file hides

@@ -14,12 +14,14 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from longseq.base.notes import InputError
+from longseq.base.quoting import decoded
 from longseq.workflow.config.options import Catalogue
 
 # Values that are text whatever they look like: a formula, a column called 1e3, a path with a comma.
 _LITERAL = re.compile(
     r"model\.\w+|contrasts\..+|curve\.(over|average_over)|predict|power\.pilot|.*\.path|data\.(count|entry|exit|where)"
 )
+_PATH = re.compile(r"output|predict|power\.pilot|.*\.(path|uri|times|subjects)")
 _INTERPOLATED = re.compile(r"output|.*\.(uri|address|experiment)|data\.(times|subjects|sheet)")
 # The last two name a file or a sheet, unless they count subjects or sheets.
 _FUNCTION = r"(?i:null)|(range|choice|sort|shuffle|tag|int)\(.*\)"
@@ -27,6 +29,8 @@ _COUNTS = {
     "data.subjects": re.compile(rf"\s*\+?(0|[1-9][\d_]*)(, *[\d_]+)*\s*|{_FUNCTION}"),
     "data.sheet": re.compile(rf"(0|[1-9]\d*)|{_FUNCTION}"),
 }
+# OmegaConf has no escape for its mark of a missing value. A column is found whatever spaces its name has.
+MISSING, NOT_MISSING = "???", "??? "
 _PAIRS = {"(": ")", "[": "]", "{": "}", "`": "`", "'": "'", '"': '"'}
 
 
@@ -56,6 +60,8 @@ class Typed:
             raise InputError(
                 "Hydra's own settings have no effect here. Use output=FOLDER, and engine= for parallel work."
             )
+        if text is not None and not _PATH.fullmatch(key):
+            key, text = decoded(key), decoded(text)
         return Typed(prefix, key.strip(), text)
 
     def __str__(self) -> str:
@@ -82,8 +88,10 @@ class Typed:
     def _in_grammar(self, text: str) -> str:
         """As typed if Hydra can read it so, and otherwise in quotes."""
         literal = not _INTERPOLATED.fullmatch(self.key)
-        if self._is_text:
+        if self._is_text or text == MISSING:
             return quoted(text, literal=literal)
+        if text.startswith("[") and MISSING in between_commas(text[1:-1]):
+            return f"[{','.join(map(quoted, between_commas(text[1:-1])))}]"
         try:
             is_sweep = _parsed(text).is_sweep_override()
         except HydraException:
@@ -124,6 +132,7 @@ def sweep(overrides: Sequence[str], options: Catalogue) -> list[tuple[list[str],
 
 def quoted(text: str, *, literal: bool = True) -> str:
     """In the quotes of Hydra's grammar, unless it has them already or is null."""
+    text = MISSING if text in (f"'{MISSING}'", f'"{MISSING}"') else text
     if text == "null" or re.fullmatch(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", text):
         return text
     text = escaped(text) if literal else text
@@ -136,7 +145,18 @@ def escaped(value: Any) -> Any:
         return {key: escaped(item) for key, item in value.items()}
     if isinstance(value, list):
         return [escaped(item) for item in value]
+    if value == MISSING:
+        return NOT_MISSING
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def unescaped(value: Any) -> Any:
+    """What OmegaConf does not undo by itself."""
+    if isinstance(value, dict):
+        return {key: unescaped(item) for key, item in value.items()}
+    return (
+        list(map(unescaped, value)) if isinstance(value, list) else MISSING if value == NOT_MISSING else value
+    )
 
 
 @contextmanager

@@ -116,3 +116,50 @@ def test_overdispersed_is_the_negative_binomial_gee(small):
         )
     held = fit(small, correlation=Overdispersed(sigma_c2=0, sigma_e2=0)).estimates
     pd.testing.assert_frame_equal(held, fit(small, correlation="independence").estimates, rtol=1e-5)
+
+
+def pearson_equations(frame, result, inverse):
+    """Of y ~ x without subject effects, by dense algebra; and the Pearson residuals."""
+    design = np.column_stack((np.ones(len(frame)), frame["x"]))
+    root = np.exp(design @ result.estimates["estimate"].to_numpy() / 2)
+    residuals = (frame["y"].to_numpy() / root - root).reshape(-1, len(inverse))
+    terms = (root * (residuals @ inverse).ravel())[:, None] * design
+    return np.abs(terms.sum(axis=0)) / np.abs(terms).sum(axis=0), residuals
+
+
+def unlike_subjects(seed, spread):
+    rng, x = np.random.default_rng(seed), np.tile(np.sin(np.arange(150) / 8), 12)
+    subject = np.repeat(np.arange(12), 150)
+    slope, level = rng.normal(2, spread, 12)[subject], rng.normal(3, spread, 12)[subject]
+    return pd.DataFrame({"subject": subject, "x": x, "y": rng.poisson(np.exp(level + slope * x))})
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_exchangeable_solves_its_equations_or_says_that_it_holds_alpha(seed):
+    frame = unlike_subjects(seed, 0.5)
+    result = fit(frame, "y ~ x", time=None, exposure=None, correlation="exchangeable", subject_effects="none")
+    alpha = result.summary["correlation"]["alpha"]
+    misfit, residuals = pearson_equations(frame, result, np.linalg.inv((1 - alpha) * np.eye(150) + alpha))
+    assert misfit.max() < 1e-6
+    moment = (np.square(residuals.sum(axis=1)).sum() / np.square(residuals).sum() - 1) / 149
+    is_held = any("no solution" in note.message for note in result.warnings)
+    assert is_held != (alpha == pytest.approx(moment, rel=1e-4))
+    assert result.summary["at_bound"] == ["alpha"] * is_held
+
+
+def test_ar1_is_held_where_subjects_effects_leave_it_no_solution():
+    rng, subject, time = np.random.default_rng(0), np.repeat(np.arange(12), 700), np.tile(np.arange(700), 12)
+    weekend, drift = 1 * (time % 7 > 4), np.cumsum(rng.normal(0, 0.03, (12, 700)), axis=1).ravel()
+    y = rng.poisson(np.exp(8 + drift + np.linspace(-0.8, 0.2, 12)[subject] * weekend))
+    frame = pd.DataFrame({"subject": subject, "time": time, "x": weekend, "y": y})
+    held, plain = (fit(frame, "y ~ x", exposure=None, correlation=own) for own in ("ar1", "independence"))
+    assert any("no solution" in note.message for note in held.warnings)
+    assert held.estimates["estimate"]["x"] == pytest.approx(plain.estimates["estimate"]["x"], abs=0.03)
+
+
+def test_a_parameter_on_its_bound_is_reported(small):
+    alternating = small.assign(y=5 + 4 * (np.arange(len(small)) % 2))
+    result = fit(alternating, "y ~ x", time=None, exposure=None, correlation="ar1")
+    assert any("ended on its bound" in note.message for note in result.warnings)
+    assert "On a bound: alpha" in repr(result)
+    assert "sigma_e2" in fit(alternating, "y ~ x", exposure=None, correlation="goup").summary["at_bound"]

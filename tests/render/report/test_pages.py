@@ -106,7 +106,12 @@ def test_many_subjects_make_a_small_page_without_a_plot_of_equal_rows():
 
 def test_table6_sets_each_interval_beside_its_own_ratio(run):
     shown = run(
-        "fit", "experiment=table6", *SMALL, "table.methods.blocks_S100=[correlation=auto]", "output=out"
+        "fit",
+        "experiment=table6",
+        *SMALL,
+        "table.methods.blocks_S100=[correlation=auto]",
+        "~table.methods.blocks_S50",
+        "output=out",
     ).out
     row = next(line for line in shown.splitlines() if line.startswith("x "))
     table = pd.read_csv("out/table.csv").query("term == 'x'")

@@ -129,9 +129,9 @@ def test_mistakes_are_explained(arguments, message):
         main(arguments)
 
 
-def test_a_run_is_named_by_its_result_and_found_by_its_folders_name(project, run):
+def test_a_run_is_named_by_its_result_and_found_by_its_folders_name(run):
     run("fit", "data=flights", "model.formula=cancelled ~ precip", "tracking=mlflow", "output=runs/rain")
-    store = mlflow.MlflowClient(f"sqlite:///{project / 'runs/mlflow.db'}")
+    store = mlflow.MlflowClient(f"sqlite:///{Path('runs/mlflow.db').resolve()}")
     (stored,) = store.search_runs([store.get_experiment_by_name("longseq").experiment_id])
     ratio = f"{stored.data.metrics['rate_ratio/precip']:.2f}"
     assert stored.info.run_name.startswith(f"rain | cancelled ~ precip | precip: {ratio} (")

@@ -167,3 +167,55 @@ def test_every_experiment_builds_and_its_methods_accept_its_data(name):
     for scenario in design.scenarios:
         design.check(scenario)
     assert len(design.scenarios) * len(design.methods) >= 6
+
+
+def test_ctrl_c_in_a_terminal_stops_the_workers_quietly(run):
+    command = [
+        LONGSEQ,
+        "study",
+        *STUDY,
+        "study.replicates=5000",
+        "tracking=none",
+        "output=out",
+        "engine.workers=2",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        wait_for(lambda: len(batches("out")) > 3)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 1
+    assert errors.endswith("Interrupted.\n")
+    assert "Traceback" not in errors
+
+
+def test_a_batch_with_a_flipped_bit_is_run_again(run):
+    study = ["study", *STUDY, "engine=threads", "study.replicates=6", "output=out"]
+    run(*study)
+    before, batch = Path("out/summary.csv").read_bytes(), batches("out")[0]
+    content = bytearray(batch.read_bytes())
+    content[content.index(pd.read_parquet(batch)["estimate"].to_numpy()[0].tobytes()[1:7]) + 5] ^= 1
+    batch.write_bytes(content)
+    assert "batch_damaged" in run(*study).err
+    assert Path("out/summary.csv").read_bytes() == before
+
+
+def test_a_users_files_stay_and_a_damaged_manifest_is_named(run):
+    study = ["study", *STUDY, "engine=threads", "study.replicates=2", "output=out"]
+    run(*study, "report=true")
+    run(*study, "report=true")
+    for name in ("report.html", "power.csv"):
+        Path("out", name).write_text("mine")
+    assert "did not write out/report.html" in run(*study, "report=true", status=2).err
+    run(*study)
+    assert Path("out/report.html").read_text() == Path("out/power.csv").read_text() == "mine"
+    Path("out/study.json").write_bytes(Path("out/study.json").read_bytes()[:50])
+    assert "study.json is damaged" in run(*study, status=2).err
+
+
+def test_a_read_only_study_says_so(run, monkeypatch):
+    study = ["study", *STUDY, "engine=threads", "study.replicates=2", "output=out"]
+    run(*study)
+    Path("out").chmod(0o555)
+    if os.geteuid() == 0:  # whom no mode binds
+        monkeypatch.setattr(os, "access", lambda path, _: bool(Path(path).stat().st_mode & 0o200))
+    assert "read-only" in run(*study, status=2).err
