@@ -105,9 +105,9 @@ def footnotes(result: Result) -> list[str]:
     if any(other["disagrees"].any() for other in list(result.shown_beside.values())[:1]):
         safer = "The main" if result.analysis.first_choice else "The independence"
         lines.append(f"{MARK} The two fits disagree. {safer} estimate needs fewer assumptions.")
-    if result.headline.replaced:
+    if result.headline.replaced and result.headline.effects:
         lines.append(
-            "Splines, polynomials and cross-bases are shown by their effects; the estimates have each coefficient."
+            "An effect such as a spline's sums every term that holds its column. The estimates have each coefficient."
         )
     lines += result.headline.omissions
     if result.standing:

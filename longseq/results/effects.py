@@ -14,7 +14,8 @@ import pandas as pd
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import InputError, Note
-from longseq.base.quoting import quote
+from longseq.base.quoting import quote, quote_all
+from longseq.data.columns.categories import levels_of
 from longseq.base.validation import choices
 from longseq.data.columns.variable import Variable
 from longseq.data.expressions.scope import is_text
@@ -48,6 +49,7 @@ class Comparisons:
     keys: pd.DataFrame  # the value, then any lag, then the modifiers
     modifiers: tuple[str, ...]
     has_lags: bool
+    has_leads: bool
     weights: Floats
     notes: tuple[Note, ...]
 
@@ -72,7 +74,7 @@ class Comparisons:
         lags = self.keys.iloc[:, 1] if self.has_lags else [None] * len(self.keys)
         return [
             f"{self.name}: {value_text(at)} vs {value_text(self.reference)}"
-            + ("" if lag is None else ", all lags" if lag == TOTAL else f", lag {value_text(lag)}")
+            + ("" if lag is None else f", all lags{' and leads' * self.has_leads}" if lag == TOTAL else f", lag {value_text(lag)}")
             + (condition and f", at {condition}")
             for at, lag, condition in zip(self.keys.iloc[:, 0], lags, self.conditions, strict=True)
         ]
@@ -81,6 +83,7 @@ class Comparisons:
 def comparisons(data: ModelData, effect: Effect, *, each_lag: bool = True) -> Comparisons:
     inputs, name, factors, others = _involved(data, effect)
     observed = inputs.values(inputs.all[name]).dropna()
+    _refuse_absorbed(data, name, observed)
     reference = _chosen(inputs, name, effect.reference, "reference")
     if reference is None:
         reference = _distinct(observed)[:1] if is_discrete(observed) else _quantiles(observed, [0.5])
@@ -132,6 +135,7 @@ def comparisons(data: ModelData, effect: Effect, *, each_lag: bool = True) -> Co
         pd.concat([own.reset_index(drop=True) for own in keys], axis="columns"),
         tuple(others),
         has_lags,
+        min(all_lags, default=0) < 0,
         weights,
         tuple(note for own in beyond for note in _extrapolated(inputs, *own)),
     )
@@ -159,6 +163,17 @@ def _involved(data: ModelData, effect: Effect) -> tuple[Inputs, str, set[str], l
     return inputs, name, factors, others
 
 
+def _refuse_absorbed(data: ModelData, name: str, observed: pd.Series) -> None:
+    if data.stratum is None or len(observed) < len(data.subject):
+        return
+    values = pd.Series(pd.factorize(observed)[0])
+    if values.groupby([data.subject, data.stratum]).nunique().max() == 1 < values.groupby(data.subject).nunique().max():
+        raise InputError(
+            f"{quote(name)} does not vary within the strata, whose intercepts hold its effect. Ask for the effect of "
+            "a column that it interacts with, or fit without those strata."
+        )
+
+
 def _chosen(inputs: Inputs, name: str, values: Any, key: str) -> pd.Series | None:
     """The user's values, of the type that was fitted."""
     if values is None:
@@ -174,7 +189,9 @@ def _chosen(inputs: Inputs, name: str, values: Any, key: str) -> pd.Series | Non
     try:
         typed = inputs.encode.as_fitted(pd.Series(listed, name=name), _variable(inputs, name, observed))
     except InputError as error:
-        raise InputError(f"`{key}` does not suit {quote(name)}. {error}") from error
+        kind = {"M": "dates, written as in 2024-03-01", "m": "durations"}.get(observed.dtype.kind, "numbers")
+        wanted = f"Use one of {quote_all(levels_of(observed), 30)}" if is_text(observed) else f"Give {kind}"
+        raise InputError(f"`{key}` is {quote_all(listed)}, which does not suit {quote(name)}. {wanted}.") from error
     if typed.isna().any():
         raise InputError(f"`{key}` for {quote(name)} has a missing value. Remove it.")
     typed.name = observed.name

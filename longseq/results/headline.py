@@ -114,6 +114,9 @@ def _bases(data: ModelData, shown: Collection[str]) -> tuple[set[str], list[str]
             own for own in data.columns if any(name in inputs.by_factor[factor] for factor in own.factors)
         ]
         names += [name] * (sum(own.name in shown for own in holding) > 1 and len(inputs.lags(name)) > 1)
+    for column in data.columns:  # a confounder stays one in an interaction
+        if column.name not in shown and len(column.factors) == 1:
+            names = [name for name in names if list(inputs.by_factor[column.factors[0]]) != [name]]
     return {column.name for column in replaced}, list(dict.fromkeys(names))
 
 

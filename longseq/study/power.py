@@ -36,6 +36,11 @@ class Plan:
 def from_pilot(summary: Mapping[str, Any], family: Family) -> dict[str, float]:
     """The settings that a fit's summary determines."""
     planning, fitted = summary["planning"], summary["correlation"]
+    if planning["trials"] != 1:
+        raise InputError(
+            "The pilot has several trials in a row, and the simulation has one. Fit it again with family=poisson, and "
+            "the trials as model.exposure."
+        )
     found = {
         "mean_count": planning["mean"],
         "exposure_sd": planning["exposure_sd"],
@@ -44,7 +49,7 @@ def from_pilot(summary: Mapping[str, Any], family: Family) -> dict[str, float]:
     if fitted.get("gamma") and planning["row_gap"]:
         found["time_scale"] = 1 / (fitted["gamma"] * planning["row_gap"])
     is_binary, is_gaussian = (
-        family.is_bounded and planning["trials"] == 1,
+        family.is_bounded,
         family.link_name == "identity" and not family.is_whole,
     )
     if family.is_counts and family.is_whole:

@@ -267,4 +267,4 @@ def _lognormal(variance: float, standard: Floats) -> Floats:
 
 
 def _log_mean_binary(effect: float) -> float:
-    return math.log((1 + math.exp(effect)) / 2)
+    return math.log((1 + math.exp(effect)) / 2) if effect < 700 else effect - math.log(2)

@@ -214,3 +214,10 @@ def test_the_configuration_gives_the_same_effects_and_repeats_them(daily, run):
     assert "air.temp: 25 vs 10, all lags, at g = b" in again
     assert "air.temp: 25 vs 10" in run("compare", "a", "b").out
     assert "at, reference and given" in run("fit", "--config", "a", "effects.age.ref=1", status=2).err
+
+
+def test_a_column_that_the_strata_absorb_has_no_effect_and_a_confounder_shows_none(daily):
+    with pytest.raises(longseq.InputError, match="within the strata"):
+        fit(daily, "y ~ temp + temp:g", strata="g", **PLAIN).effect("g")
+    shown = fit(daily, "y ~ z * ns(temp, 2)", confounders="temp", **PLAIN).shown.index
+    assert [label.partition(":")[0] for label in shown] == ["z"] * 3
