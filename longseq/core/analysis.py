@@ -17,6 +17,7 @@ from longseq.core.draws import Estimate, resample
 from longseq.core.fitting.alternation import alternate
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.memo import Memo, attempt
+from longseq.core.fitting.scoring import fit_correlated
 from longseq.core.inference.intervals import Inference
 from longseq.core.inference.stage_two import StageTwo, stage_two
 from longseq.core.inference.variance import Scores, Variance
@@ -54,9 +55,13 @@ def analyse(
     work = _SharedWork(panel, seed, workers, confounders)
     planned = [attempt(partial(work.plan, method, beside)) for method in methods]
     peers = [peer for own in planned if isinstance(own, tuple) for peer in (own[0].method, *own[1].values())]
-    return [
+    analyses = [
         attempt(partial(work.analysis, *own, peers)) if isinstance(own, tuple) else own for own in planned
     ]
+    for own in analyses:
+        for inference in filter(None, (own.inference, own.first_choice) if isinstance(own, Analysis) else ()):
+            inference.fit.sequenced.solutions.clear()
+    return analyses
 
 
 class _SharedWork:
@@ -175,7 +180,9 @@ class _SharedWork:
             if correlation is None:
                 return fit
             return alternate(
-                fit, lambda own: correlation.estimate(own, self._preliminary), self._preliminary.fit_under
+                fit,
+                lambda own: correlation.estimate(own, self._preliminary),
+                partial(fit_correlated, threads=self._workers.threads),
             )
 
         return self._memo.get(("fit", correlation, fixed), compute)

@@ -1,7 +1,6 @@
 """The independence fits that every other method starts from, and what follows from them. Each is computed once."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,8 +13,7 @@ from longseq.core.fitting.general import SeparationError
 from longseq.core.fitting.identifiability import check_sample, separated
 from longseq.core.fitting.independence import fit_independence
 from longseq.core.fitting.memo import Memo
-from longseq.core.fitting.scoring import fit_correlated
-from longseq.core.goup.covariance import HeldParameters, OverdispersedDiagonal
+from longseq.core.goup.covariance import HeldParameters
 from longseq.core.goup.estimator import estimate_goup
 from longseq.core.goup.pearson import estimate_serial
 from longseq.core.inference.levels import HALF_EVENT
@@ -82,12 +80,6 @@ class Preliminary:
             return replace(estimate_goup(within, held, self.threads), sigma_b2=sigma_b2, fixed_effects=False)
 
         return self._memo.get(("goup", fit, held.values), compute)
-
-    def fit_under(self, start: Fit, covariance: WorkingCovariance) -> Fit:
-        compute = partial(fit_correlated, start, covariance, threads=self.threads)
-        # The checks make this fit too. Another plugin's covariance may hold arrays, and cannot be a key.
-        shared = isinstance(covariance, OverdispersedDiagonal)
-        return self._memo.get(("fit", start, covariance), compute) if shared else compute()
 
     def subject_variance(self, method: Literal["ls", "irls"]) -> float:
         """sigma_b^2 from the paper's stage two; NaN if there are no more subjects than subject-level columns."""

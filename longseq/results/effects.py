@@ -15,8 +15,8 @@ import pandas as pd
 from longseq.base.arrays import Floats
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import quote, quote_all
-from longseq.data.columns.categories import levels_of
 from longseq.base.validation import choices
+from longseq.data.columns.categories import levels_of
 from longseq.data.columns.variable import Variable
 from longseq.data.expressions.scope import is_text
 from longseq.data.inputs import Inputs, Scenarios, is_discrete
@@ -74,7 +74,13 @@ class Comparisons:
         lags = self.keys.iloc[:, 1] if self.has_lags else [None] * len(self.keys)
         return [
             f"{self.name}: {value_text(at)} vs {value_text(self.reference)}"
-            + ("" if lag is None else f", all lags{' and leads' * self.has_leads}" if lag == TOTAL else f", lag {value_text(lag)}")
+            + (
+                ""
+                if lag is None
+                else f", all lags{' and leads' * self.has_leads}"
+                if lag == TOTAL
+                else f", lag {value_text(lag)}"
+            )
             + (condition and f", at {condition}")
             for at, lag, condition in zip(self.keys.iloc[:, 0], lags, self.conditions, strict=True)
         ]
@@ -167,7 +173,11 @@ def _refuse_absorbed(data: ModelData, name: str, observed: pd.Series) -> None:
     if data.stratum is None or len(observed) < len(data.subject):
         return
     values = pd.Series(pd.factorize(observed)[0])
-    if values.groupby([data.subject, data.stratum]).nunique().max() == 1 < values.groupby(data.subject).nunique().max():
+    if (
+        values.groupby([data.subject, data.stratum]).nunique().max()
+        == 1
+        < values.groupby(data.subject).nunique().max()
+    ):
         raise InputError(
             f"{quote(name)} does not vary within the strata, whose intercepts hold its effect. Ask for the effect of "
             "a column that it interacts with, or fit without those strata."
@@ -191,7 +201,9 @@ def _chosen(inputs: Inputs, name: str, values: Any, key: str) -> pd.Series | Non
     except InputError as error:
         kind = {"M": "dates, written as in 2024-03-01", "m": "durations"}.get(observed.dtype.kind, "numbers")
         wanted = f"Use one of {quote_all(levels_of(observed), 30)}" if is_text(observed) else f"Give {kind}"
-        raise InputError(f"`{key}` is {quote_all(listed)}, which does not suit {quote(name)}. {wanted}.") from error
+        raise InputError(
+            f"`{key}` is {quote_all(listed)}, which does not suit {quote(name)}. {wanted}."
+        ) from error
     if typed.isna().any():
         raise InputError(f"`{key}` for {quote(name)} has a missing value. Remove it.")
     typed.name = observed.name

@@ -13,4 +13,4 @@ class ModelBased(VarianceEstimator):
         return "the model-based variance"
 
     def estimate(self, scores: Scores) -> Variance:
-        return Variance(scores.scale * np.linalg.inv(scores.information.sum(axis=0)))
+        return Variance(scores.scale * np.linalg.inv(scores.total_information))

@@ -13,4 +13,4 @@ class Robust(BetweenClusters):
         return "the sandwich estimator, with no small-sample correction"
 
     def estimate(self, scores: Scores) -> Variance:
-        return Variance(sandwich(scores.information.sum(axis=0), scores.score), clusters=len(scores.score))
+        return Variance(sandwich(scores.total_information, scores.score), clusters=len(scores.score))

@@ -78,7 +78,7 @@ class TwoWay(OverPeriods):
         )
 
     def estimate(self, scores: Scores) -> Variance:
-        subjects, by_row, bread = scores.clusters, scores.by_row(), scores.derivative.sum(axis=0)
+        subjects, by_row, bread = scores.clusters, scores.by_row(), scores.total_derivative
         length, labels = self._periods(subjects)
         periods, period = np.unique(labels, return_inverse=True)
         notes = self.count_notes(len(periods))

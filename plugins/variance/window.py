@@ -33,7 +33,7 @@ class Window(VarianceEstimator):
         return needs_whole_sequences("window", max(self._sizes), plan)
 
     def estimate(self, scores: Scores) -> Variance:
-        by_row, bread = scores.by_row(), scores.derivative.sum(axis=0)
+        by_row, bread = scores.by_row(), scores.total_derivative
         running = np.vstack((np.zeros(by_row.shape[1]), np.cumsum(by_row, axis=0)))
         matrices = np.array(
             [sandwich(bread, _windows(running, scores.clusters, size)) for size in self._sizes]

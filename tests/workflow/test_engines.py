@@ -173,8 +173,8 @@ def test_an_installed_package_adds_options(tmp_path):
 
 def test_a_worker_with_another_dask_is_named_before_it_gets_work(run, tmp_path):
     (pretend := tmp_path / "pretend.py").write_text(
-        "import distributed.versions as v\nreal = v.get_package_info\n"
-        "v.get_package_info = lambda names: real(names) | {'distributed': '2020.1.0'}\n"
+        "import distributed.versions as v\n"
+        "v.get_package_info = lambda pkgs, real=v.get_package_info: real(pkgs) | {'distributed': '2020.1.0'}\n"
     )
     with dask_cluster(tmp_path, 1, ["--preload", str(pretend)]) as address:
         errors = run(

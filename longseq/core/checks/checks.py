@@ -21,6 +21,7 @@ from longseq.core.checks.disagreement import (
 )
 from longseq.core.checks.shocks import Shocks, check_shocks, residual_comovement
 from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.scoring import fit_correlated
 from longseq.core.goup.covariance import OverdispersedDiagonal
 from longseq.core.inference.intervals import to_columns
 from longseq.core.inference.periods import Periods
@@ -32,6 +33,7 @@ from longseq.core.preliminary import Preliminary
 
 UNDERSTATED_LEVEL = 0.001  # strict, since heavy tails spread the ratio more than a chi-square would
 HETEROGENEITY_LEVEL = 0.05
+ROUGH = 1e-2  # Newton's last step, which leaves an error of about its square
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class Checks:
         """Of `columns`. None if there is nothing to check."""
         if not self.panel.has_time or not len(self.columns) or len(self.fit.score) == 1:
             return None
-        return check_shocks(self.scores, self.by_subject, (self.base or self)._comovement, self._contrasts)
+        return check_shocks(self.scores, (self.base or self)._comovement, self._contrasts)
 
     @cached_property
     def disagreement(self) -> Disagreement | None:
@@ -146,7 +148,8 @@ class Checks:
         """The fit with the same variances, and no correlations."""
         if self.fit.covariance.excess_variance:
             with suppress(FitError):
-                return self.preliminary.fit_under(independence, OverdispersedDiagonal.of(self.fit.covariance))
+                diagonal = OverdispersedDiagonal.of(self.fit.covariance)
+                return fit_correlated(independence, diagonal, ROUGH, self.preliminary.threads)
         return independence
 
     def understated(self, variance: Variance) -> Flags:

@@ -18,10 +18,12 @@ from longseq.core.inference.two_way import TwoWayParts
 from longseq.core.inference.variance import Scores, quadratic
 from longseq.core.kernels.chunks import summed_over_chunks
 from longseq.core.kernels.compiled import kernel
+from longseq.core.kernels.moments import products
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import Sequences
 
 ROWS = 4  # on either side
+FOLD = 256
 PREDICTED = 0.9  # the squared correlation of a covariate with its neighbours from which it is not tested
 NEIGHBOUR_LEVEL = 0.05
 DIFFERENCE_LEVEL = 0.01  # stricter: a chance difference is always large enough to matter
@@ -77,16 +79,20 @@ class Units:
     fit: Fit
     periods: Periods | None
     score: Floats
-    information: Floats
+    information: Floats  # its diagonal
     influence: Floats
 
     @staticmethod
     def of(fit: Fit, scores: Scores, periods: Periods | None) -> "Units":
         if periods is None:
-            return Units(fit, None, fit.score, fit.expected.matrix, influence(fit))
+            return Units(fit, None, fit.score, fit.expected.blocks.diagonals, influence(fit))
         sums = scores.by_period(periods)
         return Units(
-            fit, periods, sums.scores.by_period, sums.information, TwoWayParts(scores, periods).influence
+            fit,
+            periods,
+            sums.scores.by_period,
+            np.diagonal(sums.information, axis1=1, axis2=2),
+            TwoWayParts(scores, periods).influence,
         )
 
     def runs(self, sequences: Sequences, first: int) -> tuple[Integers, Integers]:
@@ -123,18 +129,20 @@ def neighbour_test(units: Units, covariates: Floats, columns: Integers, threads:
 
     def of(chunk: tuple[int, int]) -> tuple[Floats, ...]:
         sequences, rows = subjects.part(*chunk)
-        weights = fit.solved(chunk, np.column_stack((fit.design_of(chunk), fit.relative_residuals(rows))))
-        means, moments = _neighbours(covariates[rows], sequences.starts)
-        score, (starts, unit) = np.zeros((len(units.score), 2 * width)), units.runs(sequences, chunk[0])
-        np.add.at(score, unit, np.add.reduceat(means * weights[:, -1:], starts[:-1]))
-        return score, weights[:, :-1].T @ means, moments
+        (solved, residual), (starts, unit) = fit.solved_with_residuals(chunk), units.runs(sequences, chunk[0])
+        *means, moments = _neighbours(covariates[rows], sequences.starts)
+        score = [
+            products(residual[:, None], own, starts, groups=(unit, len(units.score)))[:, 0] for own in means
+        ]
+        cross = [products(solved, own, sequences.starts[[0, -1]])[0] for own in means]
+        return np.hstack(score), np.hstack(cross), moments
 
     score, cross, (own, around, product) = summed_over_chunks(of, subjects.starts, threads)
     # Of a covariate such as time, only the ends of the sequences would inform the test.
     tested = np.tile(product**2 < PREDICTED * own * around, 2)
     partial = score - units.score @ np.linalg.solve(fit.expected.total, cross)
     # CR2 for a single coefficient. A unit's leverage is taken to be that on the covariate itself.
-    information = np.tile(units.information[:, columns, columns].clip(0), 2)
+    information = np.tile(units.information[:, columns].clip(0), 2)
     leverage = information / information.sum(axis=0)
     tested &= leverage.max(axis=0) < 1 - 1e-6
     partial, leverage = partial[:, tested], leverage[:, tested]
@@ -149,27 +157,34 @@ def neighbour_test(units: Units, covariates: Floats, columns: Integers, threads:
 
 
 @kernel
-def _neighbours(covariates: Floats, starts: Integers) -> tuple[Floats, Floats]:
-    """The means before and after, with 0 past the ends; and sums of x^2, m^2 and x m for their sum m."""
-    width = covariates.shape[1]
-    means, moments = np.empty((len(covariates), 2 * width)), np.zeros((3, width))
+def _neighbours(covariates: Floats, starts: Integers) -> tuple[Floats, Floats, Floats]:
+    """The means before and after, with 0 past the ends; and sums of x^2, m^2 and x m for their sum m.
+
+    A sequence's rows are taken as one flat run, which vectorises however few the columns are.
+    """
+    width, flat = covariates.shape[1], covariates.reshape(covariates.size)
+    before, after, moments = np.empty(len(flat)), np.empty(len(flat)), np.zeros((3, width))
+    edge, step = ROWS * width, max(FOLD // width, 1) * width
+    folded = np.zeros((3, step))
     for i in range(len(starts) - 1):
-        for k in range(width):
-            x = np.zeros(starts[i + 1] - starts[i] + 2 * ROWS)
-            for j in range(len(x) - 2 * ROWS):
-                x[ROWS + j] = covariates[starts[i] + j, k]
-            own = around = product = 0.0
-            for j in range(len(x) - 2 * ROWS):
-                before = after = 0.0
-                for lag in range(ROWS):
-                    before += x[j + lag] / ROWS
-                    after += x[j + ROWS + 1 + lag] / ROWS
-                means[starts[i] + j, k], means[starts[i] + j, width + k] = before, after
-                if ROWS <= j < len(x) - 3 * ROWS:  # the ends would hide that the neighbours predict it
-                    own += x[ROWS + j] ** 2
-                    around += (before + after) ** 2
-                    product += x[ROWS + j] * (before + after)
-            moments[0, k] += own
-            moments[1, k] += around
-            moments[2, k] += product
-    return means, moments
+        own = slice(starts[i] * width, starts[i + 1] * width)
+        x, earlier, later = flat[own], before[own], after[own]
+        for at in range(len(x)):
+            earlier[at] = later[at] = 0.0
+        for lag in range(width, edge + 1, width):
+            ahead, shifted = x[lag:], earlier[lag:]
+            for at in range(len(ahead)):
+                shifted[at] += x[at] / ROWS
+            for at in range(len(ahead)):
+                later[at] += ahead[at] / ROWS
+        for first in range(edge, len(x) - edge, step):  # the ends would hide that the neighbours predict it
+            middle, left, right = x[first : min(first + step, len(x) - edge)], earlier[first:], later[first:]
+            for at in range(len(middle)):
+                around = left[at] + right[at]
+                folded[0, at] += middle[at] * middle[at]
+                folded[1, at] += around * around
+                folded[2, at] += middle[at] * around
+    for kind in range(3):
+        for at in range(step):
+            moments[kind, at % width] += folded[kind, at]
+    return before.reshape(covariates.shape), after.reshape(covariates.shape), moments

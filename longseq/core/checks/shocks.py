@@ -8,6 +8,7 @@ from scipy import special
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.core.fitting.fit import Fit
 from longseq.core.inference.periods import Periods
+from longseq.core.inference.sandwich import adjusted_sandwich
 from longseq.core.inference.stage_two import StageTwo
 from longseq.core.inference.two_way import EXCESS_LEVEL, TwoWayParts
 from longseq.core.inference.variance import Scores, Variance, quadratic
@@ -38,7 +39,7 @@ class Shocks:
         return self.widening > MATERIAL_WIDENING
 
 
-def check_shocks(scores: Scores, by_subject: Variance, z: float, contrasts: Floats) -> Shocks | None:
+def check_shocks(scores: Scores, z: float, contrasts: Floats) -> Shocks | None:
     """None if the times are too few to tell."""
     periods = Periods.of_equal_rows(scores.clusters)
     if len(periods) < 2:
@@ -48,7 +49,8 @@ def check_shocks(scores: Scores, by_subject: Variance, z: float, contrasts: Floa
     if not (z > THRESHOLD or p_value < EXCESS_LEVEL):
         return Shocks(z, p_value, np.ones(len(contrasts)), np.zeros(len(contrasts), dtype=bool), None)
     before, after = (
-        np.sqrt(quadratic(contrasts, own.matrix).clip(0)) for own in (by_subject, parts.variance)
+        np.sqrt(quadratic(contrasts, own.matrix).clip(0))
+        for own in (adjusted_sandwich(scores, -0.5), parts.variance)
     )
     leverage = parts.period_leverage
     lone = np.square(contrasts @ leverage.lone_directions(LONE_PERIOD).T).sum(axis=1)

@@ -36,6 +36,10 @@ class WorkingCovariance(ABC):
         For other families than counts, `mean` holds the precisions v = 1 / (g'(mu)^2 V(mu)), which for counts are mu.
         """
 
+    def inverse(self, mean: Floats) -> Floats | None:
+        """The diagonal of W^-1, if that is all of it. It saves a fit half its work."""
+        return None
+
     def sensitivity(self, count: Floats, mean: Floats, solved_residual: Floats) -> Floats:
         """Weights s such that D' W^-1 diag(s) D is the derivative J. Ones give the expected one, H."""
         return np.ones(len(count))

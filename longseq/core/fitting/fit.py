@@ -1,25 +1,30 @@
 """A solution of the estimating equations."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
+from longseq.base.parallel import Map, serial
+from longseq.core.fitting.blocks import Blocks
 from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
-from longseq.core.kernels.moments import absorb
+from longseq.core.fitting.leverage import Leverage
+from longseq.core.kernels.moments import absorb, augmented, less_intercepts
 from longseq.core.panel.sample import Sample, Sequences
 
 TOLERANCE = 1e-7  # on the last step's change of the linear predictor
+MOST_HELD_CELLS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
     """The linearised estimating equations, with any subject intercepts absorbed."""
 
-    matrix: Floats  # clusters x p x p
+    blocks: Blocks  # H, or J
     score: Floats  # clusters x p
     pivot: Floats  # by subject: the intercept's own entry
     centre: Floats  # subjects x p: the weighted mean of the design, at which intercept and slopes decouple
@@ -32,11 +37,13 @@ class Equations:
             absorbed, pivot, right = absorb(moments, sample.subject, subjects)
         else:
             absorbed, pivot, right = moments[:, 1:, 1:], np.ones(subjects), np.zeros((subjects, columns + 1))
-        return Equations(absorbed[:, :, :-1], absorbed[:, :, -1], pivot, right[:, :-1], right[:, -1])
+        return Equations(
+            Blocks.of(absorbed[:, :, :-1]), absorbed[:, :, -1].copy(), pivot, right[:, :-1], right[:, -1]
+        )
 
-    @cached_property
+    @property
     def total(self) -> Floats:
-        return np.add.reduce(self.matrix)  # type: ignore[no-any-return]
+        return self.blocks.total
 
     @cached_property
     def step(self) -> Floats:
@@ -44,6 +51,43 @@ class Equations:
             return np.linalg.solve(self.total, np.add.reduce(self.score)).astype(float, copy=False)
         except np.linalg.LinAlgError:
             raise singular() from None
+
+
+# Of a range of subjects, and its place in the sample: some equations, and any arrays by subject that go with them.
+Pass = Callable[[Sample, slice, Map], tuple[tuple[Equations, ...], tuple[Floats, ...]]]
+
+
+def in_parts(compute: Pass, sample: Sample, threads: Map) -> tuple[tuple[Equations, ...], tuple[Floats, ...]]:
+    """The pass over the whole sample. Clusters' matrices that would outweigh the design are let go."""
+    if not sample.parts:
+        return compute(sample, slice(None), threads)
+    is_held = len(sample.clusters) * sample.design.shape[1] ** 2 <= max(MOST_HELD_CELLS, sample.design.size)
+
+    def of(part: tuple[Sample, slice]) -> tuple[tuple[Equations, ...], tuple[Floats, ...]]:
+        found, arrays = compute(*part, serial)
+        lean = (
+            replace(own, blocks=Blocks(own.total, [partial(_matrices, compute, part, which)]))
+            for which, own in enumerate(found)
+        )
+        return found if is_held else tuple(lean), arrays
+
+    def joined(parts: tuple[Equations, ...]) -> Equations:
+        blocks = Blocks(
+            sum(own.total for own in parts[1:]) + parts[0].total, [own.blocks.parts[0] for own in parts]
+        )
+        return Equations(
+            blocks,
+            *(np.concatenate([getattr(own, each.name) for own in parts]) for each in fields(Equations)[1:]),
+        )
+
+    equations, arrays = zip(*threads(of, sample.parts), strict=True)
+    return tuple(map(joined, zip(*equations, strict=True))), tuple(
+        map(np.concatenate, zip(*arrays, strict=True))
+    )
+
+
+def _matrices(compute: Pass, part: tuple[Sample, slice], which: int) -> Floats:
+    return compute(*part, serial)[0][which].blocks.whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +101,14 @@ class Fit:
     iterations: int
     score: Floats  # u, by cluster
     expected: Equations  # H
-    derivative: Floats  # J, by cluster
+    derivative: Blocks  # J
     converged: bool = True  # only a fixed number of steps can stop short: any other fit that does is an error
+    # W^-1 [1, X, r] by chunk, from the last pass. The checks need it twice; `analyse` then lets it go.
+    solutions: dict[tuple[int, int], Floats] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        return Leverage.of(self.expected.blocks)
 
     @property
     def sequenced(self) -> "Fit":
@@ -90,13 +140,27 @@ class Fit:
     def design_of(self, chunk: tuple[int, int]) -> Floats:
         """The rows of D for a range of clusters, with the intercepts absorbed."""
         starts = self.sample.clusters.starts[chunk[0] : chunk[1] + 1]
+        design = self.sample.design[starts[0] : starts[-1]]
+        return self._absorbed(chunk, design, 0, np.ones(len(design)))
+
+    def _absorbed(self, chunk: tuple[int, int], values: Floats, first: int, intercept: Floats) -> Floats:
+        starts = self.sample.clusters.starts[chunk[0] : chunk[1] + 1]
         centres = self.expected.centre[self.sample.subject[chunk[0] : chunk[1]]]
-        return self.sample.design[starts[0] : starts[-1]] - np.repeat(centres, np.diff(starts), axis=0)
+        return less_intercepts(values, first, intercept, starts - starts[0], centres)
 
     def solved_design(self, chunk: tuple[int, int]) -> tuple[Sequences, slice, Floats, Floats]:
         """A range of clusters, their rows, D and W^-1 D."""
         (sequences, rows), design = self.sample.clusters.part(*chunk), self.design_of(chunk)
+        if (kept := self.solutions.get(chunk)) is not None:
+            return sequences, rows, design, self._absorbed(chunk, kept, 1, kept[:, 0].copy())
         return sequences, rows, design, self.solved(chunk, design)
+
+    def solved_with_residuals(self, chunk: tuple[int, int]) -> tuple[Floats, Floats]:
+        """W^-1 D and W^-1 r."""
+        if (kept := self.solutions.get(chunk)) is None:
+            rows = self.sample.clusters.part(*chunk)[1]
+            kept = self.solved(chunk, augmented(self.sample.design[rows], self.relative_residuals(rows)))
+        return self._absorbed(chunk, kept, 1, kept[:, 0].copy()), kept[:, -1].copy()
 
     def solved(self, chunk: tuple[int, int], columns: Floats) -> Floats:
         """W^-1 columns, for the rows of a range of clusters."""
@@ -133,13 +197,16 @@ class StratifiedFit(Fit):
     @staticmethod
     def of(fit: Fit, sample: Sample) -> "StratifiedFit":
         total, own = sample.split.by_cluster, fit.expected
-        expected = replace(own, matrix=total(own.matrix), score=total(own.score))
-        derivative = expected.matrix if fit.derivative is own.matrix else total(fit.derivative)
+        expected = replace(own, blocks=own.blocks.by_group(sample.split.firsts), score=total(own.score))
+        derivative = (
+            expected.blocks if fit.derivative is own.blocks else fit.derivative.by_group(sample.split.firsts)
+        )
         gathered: dict[str, Any] = {
             "sample": sample,
             "score": total(fit.score),
             "expected": expected,
             "derivative": derivative,
+            "solutions": {},
         }
         return StratifiedFit(
             **{own.name: getattr(fit, own.name) for own in fields(Fit)} | gathered, by_stratum=fit
@@ -187,6 +254,11 @@ def influence(fit: Fit) -> Floats:
     A direction that only subject i informs is left out of its row.
     """
     size = np.sqrt(np.diag(fit.expected.total))
-    others = (fit.derivative.sum(axis=0) - fit.derivative) / np.outer(size, size)
-    # The ridge turns 0 / 0 into 0 and changes nothing else.
-    return np.linalg.solve(others + 1e-11 * np.eye(len(size)), (fit.score / size)[:, :, None])[:, :, 0] / size
+    total, score = fit.derivative.total, (fit.score / size)[:, :, None]
+
+    def of(clusters: slice, own: Floats) -> Floats:
+        # The ridge turns 0 / 0 into 0 and changes nothing else.
+        others = (total - own) / np.outer(size, size) + 1e-11 * np.eye(len(size))
+        return np.asarray(np.linalg.solve(others, score[clusters])[:, :, 0] / size, dtype=float)
+
+    return fit.derivative.each(of)

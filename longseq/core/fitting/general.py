@@ -1,14 +1,16 @@
 """The independence fit of any family, with weights or without: Fisher scoring on the deviance."""
 
+from functools import partial
+
 import numpy as np
 
-from longseq.base.arrays import Floats
+from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map
 from longseq.core.fitting.covariance import Diagonal
-from longseq.core.fitting.fit import Equations, Fit, converged, singular
+from longseq.core.fitting.fit import Equations, Fit, converged, in_parts, singular
 from longseq.core.kernels.chunks import chunks
-from longseq.core.kernels.moments import linear_predictors, weighted_moments
+from longseq.core.kernels.moments import weighted_moments
 from longseq.core.panel.sample import Sample
 
 MAX_PASSES = 200
@@ -31,9 +33,7 @@ def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
     beta, intercepts = _null_model(sample)
     step, intercept_step, best = np.zeros(len(beta)), np.zeros(len(intercepts)), np.inf
     for passes in range(1, MAX_PASSES + 1):
-        mean = own.mean(
-            linear_predictors(sample.design, sample.offset, starts, intercepts[sample.subject], beta)
-        )
+        mean = sample.means(starts, intercepts[sample.subject], beta)
         deviance = (
             own.family.deviance(sample.count, mean, own.size) / own.dispersion
             if np.isfinite(mean).all()
@@ -44,7 +44,7 @@ def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
             beta, intercepts = beta - step, intercepts - intercept_step
             continue
         gain, best = best - deviance, deviance
-        equations = Equations.of(_moments(sample, mean, threads), sample)
+        (equations,), _ = in_parts(partial(at_means, mean, starts), sample, threads)
         step = equations.step
         intercept_step = equations.intercept_step - equations.centre @ step
         if not np.isfinite(step).all():
@@ -53,8 +53,8 @@ def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
         moved = float(np.abs(step) @ sample.spread / own.unit)
         largest = float(np.abs(intercept_step).max() / own.unit)
         if converged(moved + largest, equations, tolerance / 10):
-            score = equations.score - equations.matrix @ step
-            return Fit(sample, Diagonal(), beta, intercepts, passes, score, equations, equations.matrix)
+            score = equations.score - equations.blocks.times(step)
+            return Fit(sample, Diagonal(), beta, intercepts, passes, score, equations, equations.blocks)
         room = min(
             mean.min() - own.family.lower,
             own.family.upper - mean.max() if own.family.link_name != "log" else 1,
@@ -85,12 +85,16 @@ def _null_model(sample: Sample) -> tuple[Floats, Floats]:
     return sample.constant(float(own.family.linear(means)[0])), np.zeros(len(sample.events))
 
 
-def _moments(sample: Sample, mean: Floats, threads: Map) -> Floats:
+def at_means(
+    means: Floats, starts: Integers, sample: Sample, subjects: slice, threads: Map
+) -> tuple[tuple[Equations], tuple[()]]:
+    """The equations under independence, given the means of the whole sample."""
+    mean = means[starts[subjects.start or 0] :]
+
     def of(chunk: tuple[int, int]) -> Floats:
         sequences, rows = sample.clusters.part(*chunk)
         own = sample.distribution.take(rows)
         residual, precision = own.working(sample.count[rows], mean[rows])
-        precision = own.weighted(precision)
-        return weighted_moments(sample.design[rows], precision * residual, precision, sequences.starts)
+        return weighted_moments(sample.design[rows], residual, own.weighted(precision), sequences.starts)
 
-    return np.concatenate(threads(of, chunks(sample.clusters.starts)))
+    return (Equations.of(np.concatenate(threads(of, chunks(sample.clusters.starts))), sample),), ()

@@ -63,7 +63,12 @@ def separated(direction: Floats, names: Sequence[str]) -> InputError:
 
 
 def _refuse_absorbed(panel: Panel, spread: Floats, names: Sequence[str]) -> None:
-    if absorbed := list(compress(names, spread <= 1e-9 * np.abs(panel.design).max(axis=0))):
+    if absorbed := list(
+        compress(
+            names,
+            spread <= 1e-9 * np.sqrt(np.einsum("jk,jk->k", panel.design, panel.design) / len(panel.design)),
+        )
+    ):
         raise InputError(
             f"The strata absorb {quote_all(absorbed)}, which does not vary within any that has events. Remove it "
             "from the formula, where it is adjusted for already, or use longer strata."

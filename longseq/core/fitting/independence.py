@@ -1,16 +1,17 @@
 """The fit under working independence; for unweighted counts, Newton's method on the profile likelihood."""
 
+from functools import partial
+
 import numpy as np
 
-from longseq.base.arrays import Floats, Integers
+from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import Diagonal
-from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, converged, singular
+from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, converged, in_parts, singular
 from longseq.core.fitting.general import fit_general
 from longseq.core.kernels.chunks import chunks
-from longseq.core.kernels.compiled import kernel
-from longseq.core.kernels.moments import fitted_means, weighted_moments
+from longseq.core.kernels.moments import weighted_moments
 from longseq.core.panel.sample import Sample
 
 MAX_PASSES = 100
@@ -25,18 +26,17 @@ def fit_independence(
     if not sample.distribution.is_plain:
         return fit_general(sample, tolerance, threads)
     beta = _null_model(sample) if start is None else start
-    parts = chunks(sample.clusters.starts)
     step, best = np.zeros(len(beta)), -np.inf
     for passes in range(1, MAX_PASSES + 1):
-        moments = _moments(sample, beta, parts, threads)
-        intercepts, likelihood = _profile(moments, sample.subject, sample.events, beta, sample.fixed_effects)
+        with np.errstate(all="ignore"):  # a step too far is seen in the likelihood
+            (equations,), (intercepts, likelihoods, squares) = in_parts(partial(_pass, beta), sample, threads)
+        likelihood = likelihoods.sum()
         if not likelihood >= best - 1e-9 * (1 + abs(best)):  # overshot: go half the way back
             step = step / 2
             beta = beta - step
             continue
         best = likelihood
-        equations = Equations.of(moments, sample)
-        if not _well_determined(equations.total, moments):
+        if not _well_determined(equations.total, squares.sum(axis=0)):
             raise singular()
         step = equations.step
         beta = beta + step
@@ -47,9 +47,9 @@ def fit_independence(
                 coefficients=beta,
                 intercepts=intercepts - equations.centre @ step,
                 iterations=passes,
-                score=equations.score - equations.matrix @ step,
+                score=equations.score - equations.blocks.times(step),
                 expected=equations,
-                derivative=equations.matrix,
+                derivative=equations.blocks,
             )
     raise FitError(
         f"The independence fit did not converge in {MAX_PASSES} passes. "
@@ -63,57 +63,32 @@ def _null_model(sample: Sample) -> Floats:
     return sample.constant(np.log(sample.count.sum() / np.exp(sample.offset).sum()))
 
 
-def _moments(sample: Sample, beta: Floats, parts: list[tuple[int, int]], threads: Map) -> Floats:
+def _pass(
+    beta: Floats, sample: Sample, _: slice, threads: Map
+) -> tuple[tuple[Equations], tuple[Floats, ...]]:
+    """At the best intercepts, exp(nu) = sum y / sum mu. With those, the log likelihood and the columns' squares."""
+
     def of(chunk: tuple[int, int]) -> Floats:
         starts = sample.clusters.starts[chunk[0] : chunk[1] + 1]
         rows = slice(starts[0], starts[-1])
-        mean = fitted_means(sample.design, sample.offset, starts, np.zeros(len(starts) - 1), beta)
-        return weighted_moments(sample.design[rows], sample.count[rows], mean, starts - starts[0])
+        mean = sample.means(starts, np.zeros(len(starts) - 1), beta)
+        return weighted_moments(sample.design[rows], sample.count[rows] / mean, mean, starts - starts[0])
 
-    return np.concatenate(threads(of, parts))
-
-
-@kernel
-def _profile(
-    moments: Floats, subject: Integers, events: Floats, beta: Floats, fixed_effects: bool
-) -> tuple[Floats, float]:
-    """Turn D' [diag(mu) D, y] at intercept 0 into moments at the best intercepts, exp(nu) = sum y / sum mu.
-
-    Returns those intercepts and the log likelihood, up to a constant.
-    """
-    width = moments.shape[1]
-    expected, intercepts = np.zeros(len(events)), np.zeros(len(events))
-    likelihood = 0.0
-    for c in range(len(moments)):
-        expected[subject[c]] += moments[c, 0, 0]
-        for a in range(1, width):
-            likelihood += beta[a - 1] * moments[c, a, width]
-    for i in range(len(events)):
-        if fixed_effects:
-            intercepts[i] = np.log(events[i] / expected[i])
-            likelihood += events[i] * intercepts[i]
-        else:
-            likelihood -= expected[i]
-    for c in range(len(moments)):
-        factor = events[subject[c]] / expected[subject[c]] if fixed_effects else 1.0
-        for a in range(width):
-            for b in range(width):
-                moments[c, a, b] *= factor
-            moments[c, a, width] -= moments[c, a, 0]
-    return intercepts, likelihood
+    moments = np.concatenate(threads(of, chunks(sample.clusters.starts)))  # D' [diag(mu) D, y] at intercept 0
+    observed, expected = moments[:, :, -1].copy(), np.bincount(sample.subject, moments[:, 0, 0])
+    likelihood, intercepts = observed[:, 1:].sum(axis=0) @ beta, np.zeros(len(expected))
+    if sample.fixed_effects:
+        intercepts = np.log(sample.events / expected)
+        moments *= (sample.events / expected)[sample.subject, None, None]
+    likelihood += sample.events @ intercepts if sample.fixed_effects else -expected.sum()
+    moments[:, :, -1] = observed - moments[:, :, 0]
+    squares = np.einsum("ikk->k", moments[:, 1:, 1:-1])[None]
+    return (Equations.of(moments, sample),), (intercepts, np.array([likelihood]), squares)
 
 
-@kernel
-def _well_determined(information: Floats, moments: Floats) -> bool:
+def _well_determined(information: Floats, squares: Floats) -> bool:
     """Whether every pivot of the information stands clear of rounding error."""
-    remainder = information.copy()
-    for k in range(len(remainder)):
-        own = 0.0
-        for c in range(len(moments)):
-            own += moments[c, k + 1, k + 1]
-        if not remainder[k, k] > SMALLEST_PIVOT * own:
-            return False
-        for a in range(k + 1, len(remainder)):
-            for b in range(k + 1, len(remainder)):
-                remainder[a, b] -= remainder[a, k] / remainder[k, k] * remainder[k, b]
-    return True
+    try:
+        return bool((np.diag(np.linalg.cholesky(information)) ** 2 > SMALLEST_PIVOT * squares).all())
+    except np.linalg.LinAlgError:
+        return False

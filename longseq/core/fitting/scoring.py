@@ -1,6 +1,7 @@
 """The fit under a working covariance, starting from the independence fit."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,13 +9,14 @@ from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
-from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, converged
+from longseq.core.fitting.fit import TOLERANCE, Equations, Fit, StratifiedFit, converged, in_parts
 from longseq.core.kernels.chunks import chunks
-from longseq.core.kernels.moments import augment, gee_moments
+from longseq.core.kernels.moments import augmented, gee_moments
 from longseq.core.panel.sample import Sample
 
 PASSES = {"newton": 30, "scoring": 300, "differences": 10}
 NUDGE = 1e-7
+MOST_KEPT_CELLS = 20_000_000
 LONGEST_STEP = 1.0  # in an intercept, and in any term's root mean square contribution to the linear predictor
 
 
@@ -51,40 +53,48 @@ def _iterate(
     start: Fit, covariance: WorkingCovariance, tolerance: float, threads: Map, method: str
 ) -> Fit | None:
     sample, beta, intercepts = start.sample, start.coefficients, start.intercepts
+    is_kept = covariance.links_rows and not sample.parts and sample.design.size <= MOST_KEPT_CELLS
+    solutions: dict[tuple[int, int], Floats] | None = {} if is_kept else None
     for passes in range(1, 1 + PASSES[method]):
-        expected, observed = _moments(sample, covariance, beta, intercepts, threads)
-        if not np.isfinite(observed).all():
+        compute = _Pass(covariance, beta, intercepts, method, solutions)
+        (equations, information, observed), _ = in_parts(compute, sample, threads)
+        if not (np.isfinite(observed.total).all() and np.isfinite(observed.intercept_step).all()):
             return None
-        if method == "differences":
-            equations = Equations.of(_differenced(sample, covariance, beta, intercepts), sample)
-        else:
-            equations = Equations.of(
-                _guarded(observed, expected, sample) if method == "newton" else expected, sample
-            )
         step, intercept_step = _damped(equations, sample)
         if method == "scoring":  # half steps stop scoring from oscillating where J is over twice H
             step, intercept_step = step / 2, intercept_step / 2
         beta, intercepts = beta + step, intercepts + intercept_step
         if _is_last(step, intercept_step, equations, sample, tolerance):
-            information, derivative = Equations.of(expected, sample), Equations.of(observed, sample).matrix
-            score = information.score - derivative @ step
-            return Fit(sample, covariance, beta, intercepts, passes, score, information, derivative)
+            score = information.score - observed.blocks.times(step)
+            return Fit(
+                sample,
+                covariance,
+                beta,
+                intercepts,
+                passes,
+                score,
+                information,
+                observed.blocks,
+                True,
+                solutions or {},
+            )
     return None
 
 
 def _fixed_steps(start: Fit, covariance: WorkingCovariance, steps: int, threads: Map) -> Fit:
     sample, beta, intercepts = start.sample, start.coefficients, start.intercepts
-    for _ in range(steps):
-        expected, _observed = _moments(sample, covariance, beta, intercepts, threads)
-        step, intercept_step = _damped(Equations.of(expected, sample), sample)
-        beta, intercepts = beta + step, intercepts + intercept_step
-    expected, observed = _moments(sample, covariance, beta, intercepts, threads)
-    if not np.isfinite(observed).all():
-        raise _diverged()
-    information, derivative = Equations.of(expected, sample), Equations.of(observed, sample).matrix
-    solved = _is_last(*_damped(information, sample), information, sample, TOLERANCE)
+    for taken in range(steps + 1):
+        (information, _, observed), _ = in_parts(
+            _Pass(covariance, beta, intercepts, "scoring"), sample, threads
+        )
+        if not (np.isfinite(observed.total).all() and np.isfinite(observed.intercept_step).all()):
+            raise _diverged()
+        step, intercept_step = _damped(information, sample)
+        if taken < steps:
+            beta, intercepts = beta + step, intercepts + intercept_step
+    solved = _is_last(step, intercept_step, information, sample, TOLERANCE)
     return Fit(
-        sample, covariance, beta, intercepts, steps, information.score, information, derivative, solved
+        sample, covariance, beta, intercepts, steps, information.score, information, observed.blocks, solved
     )
 
 
@@ -93,34 +103,59 @@ def _is_last(
 ) -> bool:
     unit = sample.distribution.unit
     largest = np.abs(intercept_step).max() / unit
-    return converged(float(np.abs(step) @ sample.spread / unit + largest), equations, tolerance) and bool(
-        largest < tolerance
-    )
+    change = float(np.abs(step) @ sample.spread / unit + largest)
+    return converged(change, equations, tolerance) and bool(largest < tolerance)
 
 
-def _moments(
-    sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats, threads: Map
-) -> tuple[Floats, Floats]:
-    def of(chunk: tuple[int, int]) -> tuple[Floats, Floats]:
-        sequences, rows = sample.clusters.part(*chunk)
-        design, count = sample.design[rows], sample.count[rows]
-        own_intercepts = intercepts[sample.subject[chunk[0] : chunk[1]]]
-        mean = sample.means(sample.clusters.starts[chunk[0] : chunk[1] + 1], own_intercepts, beta)
-        own, precision, columns = sample.distribution.take(rows), mean, np.empty((len(count), len(beta) + 2))
-        if own.family.is_counts:
-            augment(design, count, mean, columns)
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    """Gives the equations that the method steps by, the expected ones, and the observed ones."""
+
+    covariance: WorkingCovariance
+    beta: Floats
+    intercepts: Floats
+    method: str
+    solutions: dict[tuple[int, int], Floats] | None = None
+
+    def __call__(
+        self, sample: Sample, subjects: slice, threads: Map
+    ) -> tuple[tuple[Equations, ...], tuple[()]]:
+        intercepts = self.intercepts[subjects]
+        parts = threads(
+            lambda chunk: self._moments(sample, intercepts, chunk), chunks(sample.clusters.starts)
+        )
+        expected, observed = map(np.concatenate, zip(*parts, strict=True))
+        information, derivative = Equations.of(expected, sample), Equations.of(observed, sample)
+        if self.method == "differences":
+            stepping = Equations.of(_differenced(sample, self.covariance, self.beta, intercepts), sample)
+        elif self.method == "scoring":
+            stepping = information
         else:
-            columns[:, 0], columns[:, 1:-1] = 1, design
-            columns[:, -1], precision = own.working(count, mean)
+            guarded = _guarded(observed, expected, sample)
+            stepping = derivative if guarded is observed else Equations.of(guarded, sample)
+        return (stepping, information, derivative), ()
+
+    def _moments(self, sample: Sample, intercepts: Floats, chunk: tuple[int, int]) -> tuple[Floats, Floats]:
+        sequences, rows = sample.clusters.part(*chunk)
+        count, own, covariance = sample.count[rows], sample.distribution.take(rows), self.covariance
+        starts = sample.clusters.starts[chunk[0] : chunk[1] + 1]
+        mean = sample.means(starts, intercepts[sample.subject[chunk[0] : chunk[1]]], self.beta)
+        residual, precision = own.working(count, mean)
+        columns = augmented(sample.design[rows], residual)
+        if (inverse := covariance.inverse(precision)) is not None:
+            weight, sensitivity = (
+                own.weighted(inverse),
+                covariance.sensitivity(count, mean, inverse * residual),
+            )
+            return gee_moments(columns, weight, np.asarray(sensitivity, dtype=float), sequences.starts)
         solved = solve_weighted(covariance, sequences, precision, own.weight, columns)
         residual = solved[:, -1] if own.weight is None else solved[:, -1] / own.weight
         sensitivity = np.ascontiguousarray(covariance.sensitivity(count, mean, residual), dtype=float)
         if solved.shape != columns.shape or sensitivity.shape != count.shape:  # kernels check no bounds
             raise ValueError(f"{type(covariance).__name__} returned an array of the wrong shape.")
+        if self.solutions is not None:
+            self.solutions[chunk] = solved
         return gee_moments(columns, solved, sensitivity, sequences.starts)
-
-    expected, observed = zip(*threads(of, chunks(sample.clusters.starts)), strict=True)
-    return np.concatenate(expected), np.concatenate(observed)
 
 
 def _differenced(sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats) -> Floats:

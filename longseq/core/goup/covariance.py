@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -94,13 +94,34 @@ class GoupCovariance(WorkingCovariance):
 
 
 def series(sigma_c2: float) -> Floats:
-    """The weights sc2^m / m!, m = 1, 2, ..., that exp(sc2 x) - 1 needs."""
-    weights = [sigma_c2]
-    while (following := weights[-1] * sigma_c2 / (len(weights) + 1)) > SERIES_TOLERANCE * math.expm1(
-        sigma_c2
-    ):
+    """Weights w_m, m = 1, 2, ..., with sum w_m x^m = exp(sc2 x) - 1 for x from 0 to 1.
+
+    They start as sc2^m / m!. Taking off a Chebyshev polynomial then removes the highest power at 4^-m of its cost
+    (Lanczos's economisation), for as long as all stay positive: 9 terms do the work of 13 at sc2 = 1.
+    """
+    weights, allowed = [sigma_c2], SERIES_TOLERANCE * math.expm1(sigma_c2)
+    while (following := weights[-1] * sigma_c2 / (len(weights) + 1)) > allowed / 10:
         weights.append(following)
-    return np.array(weights, dtype=float)
+    kept = np.array(weights, dtype=float)
+    while len(kept) > 1:
+        chebyshev = _shifted_chebyshev(len(kept) - 1)
+        cost = kept[-1] / chebyshev[-1]
+        shorter = (kept - cost * chebyshev)[:-1]
+        if (allowed := allowed - cost) < 0 or shorter.min() <= 0:
+            break
+        kept = shorter
+    return kept
+
+
+@cache
+def _shifted_chebyshev(degree: int) -> Floats:
+    """The coefficients of T(2 x - 1)."""
+    return np.array(
+        [
+            (-1) ** (degree - k) * degree * math.comb(degree + k, 2 * k) * 4**k / (degree + k)
+            for k in range(degree + 1)
+        ]
+    )
 
 
 @dataclass(frozen=True)
@@ -120,7 +141,10 @@ class OverdispersedDiagonal(WorkingCovariance):
         return {**self.derived_from, "phi": self.excess_variance}
 
     def solve(self, sequences: Sequences, mean: Floats, columns: Floats) -> Floats:
-        return (mean / (1 + self.excess_variance * mean))[:, None] * columns
+        return self.inverse(mean)[:, None] * columns
+
+    def inverse(self, mean: Floats) -> Floats:
+        return mean / (1 + self.excess_variance * mean)
 
     def sensitivity(self, count: Floats, mean: Floats, solved_residual: Floats) -> Floats:
         return (count - solved_residual) / mean  # J = D' W^-1 diag((y - W^-1 r) / mu) D

@@ -6,101 +6,93 @@ Such a matrix is semiseparable (Foreman-Mackey et al. 2017, AJ 154, 220). With p
 over the gap before row j, its factors W = L diag(d) L' have L_jk = sum_m g_km phi_(k+1)m ... phi_jm.
 Finding them is a Kalman filter whose state holds one Ornstein-Uhlenbeck process for each term.
 
-Sequences go through the recursions four at a time, one to a lane; lanes never mix.
+Sequences go through the recursions a pack at a time, one to a lane; lanes never mix.
 """
 
 import numpy as np
 
 from longseq.base.arrays import Floats, Integers
 from longseq.core.kernels.compiled import exp, ordered_kernel
-from longseq.core.kernels.lanes import LANES, broadcast, load, store
+from longseq.core.kernels.lanes import LANES, broadcast, gather, load, packs, scatter, store
 from longseq.core.panel.sample import Sequences
 
 NEGLIGIBLE = 1e-13  # smaller decays become zero, before their powers turn into slow subnormal numbers
+MOST_COLUMNS = 8
 UNOBSERVED = 1e100  # the variance of the rows that pad a shorter sequence
 
 
 def solve(sequences: Sequences, diagonal: Floats, weights: Floats, gamma: float, columns: Floats) -> Floats:
     """W^-1 columns, for each sequence."""
+    columns, diagonal = (
+        np.ascontiguousarray(columns, dtype=float),
+        np.ascontiguousarray(diagonal, dtype=float),
+    )
     order = np.argsort(-sequences.lengths)  # similar lengths share a pack
     lowest = int(weights[0] == 0)
     firsts, lengths = sequences.starts[order], sequences.lengths[order]
-    # NumPy, unlike numba, asks for huge pages, which makes large work arrays much cheaper to touch.
-    gains, values = (
-        np.empty((lengths[0], width, LANES)) for width in (len(weights) - lowest, columns.shape[1])
-    )
-    solved = np.empty(columns.shape)
-    _solve(
-        firsts,
-        lengths,
-        sequences.time,
-        diagonal,
-        weights[lowest:],
-        lowest,
-        gamma,
-        columns,
-        gains,
-        values,
-        solved,
-    )
+    terms, width, solved = len(weights) - lowest, columns.shape[1], np.empty(columns.shape)
+    decays = np.zeros(len(diagonal))
+    _decays(sequences.time, gamma, decays[1:])
+    # Columns go through a few at a time, so that a sequence's values stay in the cache.
+    work = packs(2, lengths[0]), packs(lengths[0], terms), packs(lengths[0] * min(width, MOST_COLUMNS))
+    scratch = packs(terms * (terms + 1) // 2), packs(3, terms), packs(MOST_COLUMNS, terms + 1)
+    for group in range(0, len(firsts), LANES):
+        own = firsts[group : group + LANES], lengths[group : group + LANES]
+        (decay, pivots), gains, rows = work[0], work[1], lengths[group]
+        _interleave(decays.reshape(-1, 1), *own, 0, 1, 0.0, decay)
+        _interleave(diagonal.reshape(-1, 1), *own, 0, 1, UNOBSERVED, pivots)
+        _factor(decay[:rows], weights[lowest:], lowest, pivots, gains, scratch[0], *scratch[1])
+        for first in range(0, width, MOST_COLUMNS):
+            count = min(MOST_COLUMNS, width - first)
+            _interleave(columns, *own, first, count, 0.0, work[2])
+            _substitute(decay[:rows], lowest, pivots, gains, work[2], count, scratch[1][0], scratch[2])
+            _separate(work[2], *own, first, count, solved)
     return solved
 
 
 @ordered_kernel
-def _solve(
-    firsts: Integers,
-    lengths: Integers,
-    time: Floats,
-    diagonal: Floats,
-    weights: Floats,
-    lowest: int,
-    gamma: float,
-    columns: Floats,
-    gains: Floats,
-    values: Floats,
-    solved: Floats,
-) -> None:
-    width = columns.shape[1]
-    decays, pivots = np.empty((lengths[0], LANES)), np.empty((lengths[0], LANES))
-    for group in range(0, len(firsts), LANES):
-        rows = lengths[group]
-        for lane in range(LANES):
-            present = group + lane < len(firsts)
-            own = (
-                slice(firsts[group + lane], firsts[group + lane] + lengths[group + lane])
-                if present
-                else slice(0, 0)
-            )
-            _fill(lane, time[own], diagonal[own], columns[own], gamma, decays[:rows], pivots, values)
-        _factor(decays[:rows], weights, lowest, pivots, gains)
-        _substitute(decays[:rows], lowest, pivots, gains, values)
-        for lane in range(min(LANES, len(firsts) - group)):
-            own_rows = solved[firsts[group + lane] :]
-            for j in range(lengths[group + lane]):
-                for k in range(width):
-                    own_rows[j, k] = values[j, k, lane]
+def _decays(time: Floats, gamma: float, decays: Floats) -> None:
+    """exp(-gamma (t_j - t_(j-1))). That of a sequence's first row is never used."""
+    for j in range(len(decays)):
+        decay = exp(-gamma * abs(time[j + 1] - time[j]))
+        decays[j] = decay if decay > NEGLIGIBLE else 0.0
 
 
 @ordered_kernel
-def _fill(
-    lane: int,
-    time: Floats,
-    diagonal: Floats,
+def _interleave(
     columns: Floats,
-    gamma: float,
-    decays: Floats,
-    pivots: Floats,
+    firsts: Integers,
+    lengths: Integers,
+    first: int,
+    count: int,
+    padding: float,
     values: Floats,
 ) -> None:
-    """Put one sequence in its lane, with exp(-gamma (t_j - t_(j-1))) as its decays."""
-    decay = np.zeros(len(decays))
-    for j in range(len(time) - 1):
-        decay[j + 1] = exp(-gamma * (time[j + 1] - time[j]))
-    for j in range(len(decays)):
-        decays[j, lane] = decay[j] if decay[j] > NEGLIGIBLE else 0.0
-        pivots[j, lane] = diagonal[j] if j < len(time) else UNOBSERVED
-        for k in range(columns.shape[1]):
-            values[j, k, lane] = columns[j, k] if j < len(time) else 0.0
+    """Put some columns of each sequence in its lane."""
+    full = lengths[-1] if len(lengths) == LANES else 0
+    for j in range(full):
+        for k in range(count):
+            store(values, j * count + k, gather(columns, firsts, j, first + k))
+    for at in range(full * count, lengths[0] * count):
+        store(values, at, broadcast(padding))
+    for lane in range(len(lengths)):
+        for j in range(full, lengths[lane]):
+            for k in range(count):
+                values[j * count + k, lane] = columns[firsts[lane] + j, first + k]
+
+
+@ordered_kernel
+def _separate(
+    values: Floats, firsts: Integers, lengths: Integers, first: int, count: int, solved: Floats
+) -> None:
+    full = lengths[-1] if len(lengths) == LANES else 0
+    for j in range(full):
+        for k in range(count):
+            scatter(solved, firsts, j, first + k, load(values, j * count + k))
+    for lane in range(len(lengths)):
+        for j in range(full, lengths[lane]):
+            for k in range(count):
+                solved[firsts[lane] + j, first + k] = values[j * count + k, lane]
 
 
 @ordered_kernel
@@ -114,14 +106,27 @@ def _powers(decays: Floats, row: int, lowest: int, phi: Floats) -> None:
 
 
 @ordered_kernel
-def _factor(decays: Floats, weights: Floats, lowest: int, pivots: Floats, gains: Floats) -> None:
+def _factor(
+    decays: Floats,
+    weights: Floats,
+    lowest: int,
+    pivots: Floats,
+    gains: Floats,
+    explained: Floats,
+    phi: Floats,
+    cross: Floats,
+    gain: Floats,
+) -> None:
     """S <- phi (S + d g g') phi;  c = weights - S 1;  d = diagonal + 1' c;  g = c / d.
 
     S is the variance of the state that earlier rows explain. `pivots` holds the diagonal, and gets d.
     """
     terms = len(weights)
-    explained = np.zeros((terms * (terms + 1) // 2, LANES))  # the lower triangle of S
-    phi, cross, gain = np.empty((terms, LANES)), np.zeros((terms, LANES)), np.zeros((terms, LANES))
+    for entry in range(len(explained)):  # the lower triangle of S
+        store(explained, entry, broadcast(0.0))
+    for m in range(terms):
+        store(cross, m, broadcast(0.0))
+        store(gain, m, broadcast(0.0))
     for j in range(len(decays)):
         _powers(decays, j, lowest, phi)
         entry = 0
@@ -147,22 +152,34 @@ def _factor(decays: Floats, weights: Floats, lowest: int, pivots: Floats, gains:
 
 
 @ordered_kernel
-def _substitute(decays: Floats, lowest: int, pivots: Floats, gains: Floats, values: Floats) -> None:
-    """Forward through L, then back through diag(d) L', in place."""
-    terms, width = gains.shape[1], values.shape[1]
-    phi, state, last = np.empty((terms, LANES)), np.zeros((width, terms, LANES)), np.zeros((width, LANES))
+def _substitute(
+    decays: Floats,
+    lowest: int,
+    pivots: Floats,
+    gains: Floats,
+    values: Floats,
+    width: int,
+    phi: Floats,
+    state: Floats,
+) -> None:
+    """Forward through L, then back through diag(d) L', in place. A column's state ends with its last value."""
+    terms = gains.shape[1]
+    for at in range(width * (terms + 1)):
+        store(state, at, broadcast(0.0))
     for j in range(len(decays)):
         _powers(decays, j, lowest, phi)
         before, inverse = max(j - 1, 0) * terms, broadcast(1.0) / load(pivots, j)
         for k in range(width):
-            value, previous = load(values, j * width + k), load(last, k)
+            own = k * (terms + 1)
+            value, previous = load(values, j * width + k), load(state, own + terms)
             for m in range(terms):
-                carried = load(phi, m) * (load(state, k * terms + m) + load(gains, before + m) * previous)
-                store(state, k * terms + m, carried)
+                carried = load(phi, m) * (load(state, own + m) + load(gains, before + m) * previous)
+                store(state, own + m, carried)
                 value = value - carried
-            store(last, k, value)
+            store(state, own + terms, value)
             store(values, j * width + k, value * inverse)
-    state = np.zeros((width, terms, LANES))
+    for at in range(width * terms):
+        store(state, at, broadcast(0.0))
     for j in range(len(decays) - 2, -1, -1):
         _powers(decays, j + 1, lowest, phi)
         for k in range(width):

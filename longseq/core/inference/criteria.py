@@ -1,11 +1,14 @@
 """Information criteria. All cover stage one's coefficients only."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
-from longseq.core.fitting.fit import Equations, Fit
+from longseq.base.parallel import serial
+from longseq.core.fitting.fit import Fit, in_parts
+from longseq.core.fitting.general import at_means
 from longseq.core.inference.intervals import Inference
-from longseq.core.kernels.moments import weighted_moments
 
 
 def information_criteria(inference: Inference) -> tuple[float, float]:
@@ -17,8 +20,8 @@ def information_criteria(inference: Inference) -> tuple[float, float]:
     """
     fit = inference.fit.sequenced
     sample, mean, own = fit.sample, fit.mean, fit.sample.distribution
-    moments = weighted_moments(sample.design, *fit.as_counts, sample.clusters.starts)
-    cic = float(np.sum(Equations.of(moments, sample).total * inference.variance.matrix))
+    (equations,), _ = in_parts(partial(at_means, mean, sample.clusters.starts), sample, serial)
+    cic = float(np.sum(equations.total * inference.variance.matrix))
     if own.family.is_counts:
         return float(-2 * own.weighted(special.xlogy(sample.count, mean) - mean).sum() + 2 * cic), cic
     deviance = own.family.deviance(sample.count, mean, own.size)

@@ -9,7 +9,6 @@ from scipy import special
 
 from longseq.base.arrays import Floats
 from longseq.core.fitting.fit import Fit
-from longseq.core.inference.sandwich import Leverage
 from longseq.core.inference.stage_two import StageTwo
 from longseq.core.inference.variance import Variance, margin, quadratic
 from longseq.core.panel.panel import Panel
@@ -148,7 +147,7 @@ class Inference:
         variance = float(weights @ self.variance.matrix @ weights)
         if self.variance.floor is not None:
             variance = max(variance, float(quadratic(weights, self.variance.floor)))
-        modelled = float(np.square(self._leverage.inverse_root @ weights).sum())
+        modelled = float(np.square(self.fit.leverage.inverse_root @ weights).sum())
         if (lone := self.variance.lone_periods) is not None:
             if np.square(lone @ weights).sum() > LONE_SHARE_OF_PERIODS * modelled:
                 return Contrast(estimate, np.nan, np.nan, "single_period_term")
@@ -165,12 +164,8 @@ class Inference:
         return Contrast(estimate, float(np.sqrt(variance)), df)
 
     @cached_property
-    def _leverage(self) -> Leverage:
-        return Leverage.of(self.fit.expected.matrix)
-
-    @cached_property
     def _lone(self) -> Floats:
-        lone = self._leverage.lone_directions()
+        lone = self.fit.leverage.lone_directions()
         # The blocks of a single series are its clusters, and it is no fault that they share a subject.
         return lone[:0] if len(self.fit.score) == 1 and self.variance.clusters != 1 else lone
 

@@ -5,7 +5,7 @@ import numpy as np
 from longseq.base.arrays import Floats
 from longseq.core.fitting.fit import Fit
 from longseq.core.inference.periods import Periods
-from longseq.core.kernels.moments import linear_predictors
+from longseq.core.kernels.moments import linear_predictors, products
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import Sequences
 
@@ -23,9 +23,9 @@ def subject_levels(panel: Panel, fit: Fit, subjects: int) -> tuple[Floats, Float
         starts = panel.starts[known : subjects + 1]
         levels, _, precision = _matched(panel, fit.coefficients, known, subjects)
         totals = np.add.reduceat(precision, starts[:-1] - starts[0])
-        weighted = np.add.reduceat(
-            precision[:, None] * panel.design[starts[0] : starts[-1]], starts[:-1] - starts[0]
-        )
+        weighted = products(precision[:, None], panel.design[starts[0] : starts[-1]], starts - starts[0])[
+            :, 0
+        ]
         intercepts = np.concatenate((intercepts, levels))
         centres = np.concatenate((centres, weighted / totals[:, None]))
         noise = np.concatenate((noise, 1 / totals))
@@ -69,7 +69,7 @@ def _matched(panel: Panel, beta: Floats, first: int, last: int) -> tuple[Floats,
     target = family.linear(
         np.where(is_extreme, observed.clip(family.lower + half, family.upper - half), observed)
     )
-    linear = linear_predictors(panel.design, panel.offset, starts, np.zeros(len(cuts)), beta)
+    linear = linear_predictors(panel.design, panel.offset, starts, np.zeros(len(cuts)), beta, False)
     levels = target - mean_of(linear)
     for _ in range(MAX_STEPS):  # one step is exact under a log or an identity link
         mean = family.mean(linear + np.repeat(levels, lengths))

@@ -1,6 +1,8 @@
 """Cutting the time that subjects share into periods, and summing a fit's equations by them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,10 +11,11 @@ from longseq.base.parallel import Map
 from longseq.core.fitting.fit import Fit
 from longseq.core.kernels.chunks import summed_over_chunks
 from longseq.core.kernels.compiled import kernel
-from longseq.core.kernels.moments import run_products
+from longseq.core.kernels.moments import products
 from longseq.core.panel.sample import Sequences
 
 FEWEST, MOST = 8, 50
+STRIDE = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,48 +64,48 @@ class PeriodScores:
     scores: Sums  # of each row's (W^-1 D)_j r_j
     information: Floats  # periods x p x p: the symmetric part of the sum of (W^-1 D)_j D_j'
     weights: Sums  # of (W^-1 D)_j alone
-    weights_by_time: Sums  # the same over single times
+    _by_time: Callable[[], Sums]
+
+    @cached_property
+    def weights_by_time(self) -> Sums:
+        """The same over single times, which matter only once shocks have been found."""
+        return self._by_time()
 
 
 def period_scores(fit: Fit, periods: Periods, threads: Map) -> PeriodScores:
+    def of(chunk: tuple[int, int]) -> tuple[Floats, ...]:
+        sequences, rows, design, solved = fit.solved_design(chunk)
+        (starts, period), factors = periods.cells(sequences), np.ones((len(design), 2))
+        factors[:, 0] = fit.relative_residuals(rows)
+        by_cell = products(factors, solved, starts)
+        return (
+            products(solved, design, starts, groups=(period, len(periods))),
+            *_sums(by_cell[:, 0], period, len(periods)),
+            *_sums(by_cell[:, 1], period, len(periods)),
+        )
+
+    crossed, *sums = summed_over_chunks(of, fit.sample.clusters.starts, threads)
+    return PeriodScores(
+        Sums(*sums[:2]), (crossed + crossed.mT) / 2, Sums(*sums[2:]), partial(_by_time, fit, threads)
+    )
+
+
+def _by_time(fit: Fit, threads: Map) -> Sums:
     times = Periods.single_times(fit.sample.clusters)
 
     def of(chunk: tuple[int, int]) -> tuple[Floats, ...]:
-        sequences, rows, design, solved = fit.solved_design(chunk)
-        coarse, fine = periods.cells(sequences), times.cells(sequences)
-        ones = np.ones(len(design))
-        return (
-            run_products(solved, design, *coarse, len(periods)),
-            *_sums(solved, fit.relative_residuals(rows), *coarse, len(periods)),
-            *_sums(solved, ones, *coarse, len(periods)),
-            *_sums(solved, ones, *fine, len(times)),
-        )
+        sequences, _, _, solved = fit.solved_design(chunk)
+        starts, time = times.cells(sequences)
+        return _sums(products(np.ones((len(solved), 1)), solved, starts)[:, 0], time, len(times))
 
-    products, *sums = summed_over_chunks(of, fit.sample.clusters.starts, threads)
-    information = (products + products.transpose(0, 2, 1)) / 2
-    return PeriodScores(Sums(*sums[:2]), information, Sums(*sums[2:4]), Sums(*sums[4:]))
+    return Sums(*summed_over_chunks(of, fit.sample.clusters.starts, threads))
 
 
-def _sums(
-    values: Floats, factor: Floats, starts: Integers, period: Integers, periods: int
-) -> tuple[Floats, Floats]:
-    by_cell, by_period = _totals(values, factor, starts, period, periods)
-    return by_period, by_cell.T @ by_cell
-
-
-@kernel
-def _totals(
-    values: Floats, factor: Floats, starts: Integers, period: Integers, periods: int
-) -> tuple[Floats, Floats]:
-    by_cell, by_period = np.zeros((len(period), values.shape[1])), np.zeros((periods, values.shape[1]))
-    for cell in range(len(period)):
-        for k in range(values.shape[1]):
-            total = 0.0
-            for j in range(starts[cell], starts[cell + 1]):
-                total += values[j, k] * factor[j]
-            by_cell[cell, k] = total
-            by_period[period[cell], k] += total
-    return by_cell, by_period
+def _sums(by_cell: Floats, period: Integers, periods: int) -> tuple[Floats, Floats]:
+    cells = np.ascontiguousarray(by_cell)
+    return products(np.ones((len(cells), 1)), cells, np.arange(len(cells) + 1), groups=(period, periods))[
+        :, 0
+    ], cells.T @ cells
 
 
 @kernel
@@ -110,12 +113,16 @@ def _cells(bounds: Integers, time: Floats, firsts: Floats) -> tuple[Integers, In
     starts, periods = np.empty(len(time) + 1, np.int64), np.empty(len(time), np.int64)
     cells = 0
     for i in range(len(bounds) - 1):
-        period = -1
-        for j in range(bounds[i], bounds[i + 1]):
-            before = period
-            while period + 1 < len(firsts) and firsts[period + 1] <= time[j]:
+        period, j, end = 0, bounds[i], bounds[i + 1]
+        while j < end:
+            while period + 1 < len(firsts) and firsts[np.uint64(period + 1)] <= time[np.uint64(j)]:
                 period += 1
             starts[cells], periods[cells] = j, period
-            cells += period > before
+            cells += 1
+            following, j = firsts[period + 1] if period + 1 < len(firsts) else np.inf, j + 1
+            while j + STRIDE < end and time[np.uint64(j + STRIDE)] < following:
+                j += STRIDE
+            while j < end and time[np.uint64(j)] < following:
+                j += 1
     starts[cells] = len(time)
     return starts[: cells + 1], periods[:cells]

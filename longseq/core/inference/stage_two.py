@@ -11,8 +11,9 @@ from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import FitError
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.identifiability import check_subject_design
+from longseq.core.fitting.leverage import FULL_LEVERAGE, Axes, Leverage
 from longseq.core.inference.levels import HALF_EVENT, series_variance, subject_levels
-from longseq.core.inference.sandwich import FULL_LEVERAGE, Leverage, Satterthwaite
+from longseq.core.inference.sandwich import Satterthwaite
 from longseq.core.inference.variance import Variance, margin, quadratic
 from longseq.core.panel.panel import Panel
 from longseq.core.subject_effects import SubjectEffects
@@ -57,7 +58,7 @@ class StageTwo:
     @cached_property
     def _remaining(self) -> Floats:
         """1 - h_i; NaN for a subject that is fitted exactly."""
-        own = self.leverage.values[:, 0]
+        own = self.leverage.axes[0].values[:, 0]
         return np.where(own > FULL_LEVERAGE, np.nan, 1 - own)
 
     @cached_property
@@ -152,9 +153,8 @@ def _leverage(design: Floats, restore: Floats) -> Leverage:
     size = np.linalg.norm(basis, axis=1, keepdims=True)
     inverse_root = np.linalg.solve(triangle.T, restore.T)
     root = np.linalg.solve(restore.T, triangle.T)
-    return Leverage(
-        root, inverse_root, np.minimum(size**2, 1), (basis / np.where(size > 0, size, 1))[:, :, None]
-    )
+    axes = Axes(np.arange(len(size)), np.minimum(size**2, 1), (basis / np.where(size > 0, size, 1))[:, None])
+    return Leverage(root, inverse_root, (axes,))
 
 
 def _standardised(design: Floats, intercept: int | None) -> tuple[Floats, Floats]:

@@ -5,15 +5,17 @@ and no less than either way alone (MacKinnon, Nielsen and Webb 2024). The maximu
 result is positive semidefinite, and does not depend on how the terms are coded.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
 from longseq.base.arrays import Floats
+from longseq.core.fitting.blocks import Blocks
+from longseq.core.fitting.leverage import Leverage
 from longseq.core.inference.periods import Periods, PeriodScores
-from longseq.core.inference.sandwich import Leverage, Satterthwaite, sandwich
+from longseq.core.inference.sandwich import Satterthwaite, sandwich
 from longseq.core.inference.variance import Scores, Variance, quadratic
 
 MOST_LEVERAGE = 0.9  # of a period: one that alone informs a term would be scaled up without limit
@@ -34,15 +36,15 @@ class TwoWayParts:
 
     @cached_property
     def period_leverage(self) -> Leverage:
-        return Leverage.of(self._sums.information)
+        return Leverage.of(Blocks.of(self._sums.information))
 
     @cached_property
     def _capped(self) -> Leverage:
-        return replace(self.period_leverage, values=self.period_leverage.values.clip(0, MOST_LEVERAGE))
+        return self.period_leverage.capped(MOST_LEVERAGE)
 
     @cached_property
     def _derivative(self) -> Floats:
-        return self.scores.derivative.sum(axis=0)  # type: ignore[no-any-return]
+        return self.scores.total_derivative
 
     @cached_property
     def _by_period(self) -> Floats:
@@ -67,7 +69,7 @@ class TwoWayParts:
             periods=periods,
             lone_periods=lone,
             # A few periods of skewed counts can agree by chance. Without this, 95% intervals cover about 92%.
-            floor=self.scores.scale * np.linalg.inv(self.scores.information.sum(axis=0)).astype(float),
+            floor=self.scores.scale * np.linalg.inv(self.scores.total_information).astype(float),
         )
 
     def excess(self, contrasts: Floats) -> Floats:
@@ -76,7 +78,7 @@ class TwoWayParts:
         scores = self._sums.scores
         by_period = np.square(scores.by_period @ combinations.T).sum(axis=0)
         by_cell = quadratic(combinations, scores.cell_squares)
-        df = np.array([Satterthwaite(self._capped, -0.5)(row[None]) for row in contrasts])
+        df = np.array(list(map(Satterthwaite(self._capped, -0.5), contrasts[:, None])))
         seen = (by_cell > RIDGE * quadratic(combinations, self._sums.information.sum(axis=0))) & (df > 0)
         return np.where(seen, special.chdtrc(df, df * by_period / np.where(seen, by_cell, 1)), 1.0)
 
@@ -113,11 +115,11 @@ class TwoWayParts:
         if len(self.scores.score) == 1:
             return self.by_period_alone
         scores, (basis, inverse) = self.scores, self.shared
-        leverage = Leverage.of(scores.information)
+        leverage = scores.leverage
         by_subject, by_period = leverage.adjusted(scores.score, power=-0.5), self._by_period @ basis
         s, p = (own.T @ own for own in (by_subject @ basis, by_period))
         c = basis.T @ self._sums.scores.cell_squares @ basis
-        metric = s + p + c + RIDGE * basis.T @ scores.information.sum(axis=0) @ basis
+        metric = s + p + c + RIDGE * basis.T @ scores.total_information @ basis
         added = _positive_root(p - c, metric)
         added = np.vstack((added, _positive_root(p - s - added.T @ added, metric)))
         subjects = Variance(sandwich(self._derivative, by_subject), Satterthwaite(leverage, -0.5))

@@ -15,6 +15,7 @@ from longseq.base.parallel import ONE_WORKER, Workers
 from longseq.base.seeds import Seed
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.independence import fit_independence
+from longseq.core.fitting.leverage import Leverage
 from longseq.core.fitting.memo import Memo
 from longseq.core.fitting.scoring import fit_correlated
 from longseq.core.inference.periods import Periods, PeriodScores, period_scores
@@ -45,12 +46,25 @@ class Scores:
     @property
     def information(self) -> Floats:
         """H_i = D' W^-1 D: clusters x p x p."""
-        return self._fit.expected.matrix
+        return self._fit.expected.blocks.whole
 
     @property
     def derivative(self) -> Floats:
         """J_i, the observed derivative of -u_i: clusters x p x p, and not symmetric in general."""
-        return self._fit.derivative
+        return self._fit.derivative.whole
+
+    @property
+    def total_information(self) -> Floats:
+        """The sum of `information`, which needs no memory for each cluster."""
+        return self._fit.expected.total
+
+    @property
+    def total_derivative(self) -> Floats:
+        return self._fit.derivative.total
+
+    @property
+    def leverage(self) -> Leverage:
+        return self._fit.leverage
 
     @property
     def scale(self) -> float:
@@ -74,9 +88,7 @@ class Scores:
     def by_period(self, periods: Periods) -> PeriodScores:
         """Scores and information summed over all clusters within each period of time."""
         compute = partial(period_scores, self._fit, periods, self._workers.threads)
-        return self._memo.get(
-            periods.firsts.tobytes(), compute
-        )  # the check for shocks has often asked already
+        return self._memo.get(periods.firsts.tobytes(), compute)  # the checks have often asked already
 
     def refit(self, choose: Callable[[int, np.random.Generator], Subsample], count: int) -> Floats:
         """Coefficients (count x p) on the subsamples `choose(index, rng)`; NaN where a fit fails.

@@ -8,7 +8,7 @@ import numpy as np
 
 from longseq.base.arrays import Floats, Integers
 from longseq.base.parallel import Map
-from longseq.core.kernels.lanes import LANES
+from longseq.core.kernels.lanes import MOST_LANES
 
 CHUNK_ROWS = 16_384  # a chunk's work arrays stay in cache, and Python's share of its time is small
 PARTIAL_SUMS = 16
@@ -19,7 +19,9 @@ def chunks(starts: Integers) -> list[tuple[int, int]]:
     count = len(starts) - 1
     if starts[-1] <= CHUNK_ROWS:
         return [(0, count)]
-    cuts = np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS)) // LANES * LANES  # full packs
+    cuts = (
+        np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS)) // MOST_LANES * MOST_LANES
+    )  # full packs
     return list(pairwise(sorted({*cuts.tolist(), count})))
 
 

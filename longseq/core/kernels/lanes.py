@@ -1,16 +1,36 @@
-"""Packs of four numbers that a kernel adds and multiplies in one vector instruction.
+"""Packs of numbers that a kernel adds and multiplies in one vector instruction.
 
-A recursion over time cannot be vectorised along time, but four subjects can go through it side by side.
+A recursion over time cannot be vectorised along time, but several subjects can go through it side by side.
 numba does not find that by itself, so this module gives kernels the type. LLVM maps it to any processor.
 """
 
+import math
 import operator
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from longseq.base.arrays import Floats
+import numpy as np
+from llvmlite import binding  # type: ignore[import-untyped]
 
-LANES = 4
+from longseq.base.arrays import Floats, Integers
+
+MOST_LANES = 8
+# Lanes never mix, so their number changes no result.
+LANES = (
+    MOST_LANES
+    if "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", binding.get_host_cpu_features().flatten())
+    else 4
+)
+
+
+def packs(*shape: int) -> Floats:
+    """Uninitialised, and aligned: a pack that straddles two lines of the cache takes twice as long."""
+    size = math.prod(shape) * LANES
+    room = np.empty(size + LANES)
+    first = -room.ctypes.data // 8 % LANES
+    return room[first : first + size].reshape(*shape, LANES)
+
 
 if TYPE_CHECKING:
     Pack = float
@@ -18,7 +38,20 @@ if TYPE_CHECKING:
     def load(array: Floats, index: int) -> Pack:
         """Pack number `index` of a C-contiguous array whose last axis is the lanes. Bounds are not checked."""
 
+    def load_from(array: Floats, position: int) -> Pack:
+        """The pack that starts at any element."""
+
+    def spread(array: Floats, position: int) -> Pack:
+        """One element, in every lane."""
+
+    def gather(columns: Floats, firsts: Integers, row: int, column: int) -> Pack:
+        """columns[firsts[lane] + row, column] in each lane."""
+
+    def scatter(columns: Floats, firsts: Integers, row: int, column: int, pack: Pack) -> None: ...
+
     def store(array: Floats, index: int, pack: Pack) -> None: ...
+
+    def store_at(array: Floats, position: int, pack: Pack) -> None: ...
 
     def broadcast(value: float) -> Pack: ...
 
@@ -47,6 +80,60 @@ else:
 
         return _PACK(array, types.intp), generate
 
+    def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(
+            context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]]
+        )
+
+    def _in_all_lanes(builder: Any, value: Any) -> Any:
+        pack = ir.Constant(_VECTOR, None)
+        for lane in range(LANES):
+            pack = builder.insert_element(pack, value, ir.Constant(ir.IntType(32), lane))
+        return pack
+
+    @extending.intrinsic
+    def load_from(_: Any, array: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _element(context, builder, signature, arguments)
+            return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+
+        return (_PACK(array, types.intp), generate) if array.layout == "C" else None
+
+    @extending.intrinsic
+    def spread(_: Any, array: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _in_all_lanes(builder, builder.load(_element(context, builder, signature, arguments)))
+
+        return (_PACK(array, types.intp), generate) if array.layout == "C" else None
+
+    def _cells(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        table, firsts = (
+            context.make_array(signature.args[at])(context, builder, arguments[at]) for at in (0, 1)
+        )
+        width = builder.extract_value(table.shape, 1)
+        for lane in (ir.Constant(ir.IntType(32), own) for own in range(LANES)):
+            row = builder.add(builder.load(builder.gep(firsts.data, [lane])), arguments[2])
+            yield lane, builder.gep(table.data, [builder.add(builder.mul(row, width), arguments[3])])
+
+    @extending.intrinsic
+    def gather(_: Any, columns: Any, firsts: Any, row: Any, column: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pack = ir.Constant(_VECTOR, None)
+            for lane, address in _cells(context, builder, signature, arguments):
+                pack = builder.insert_element(pack, builder.load(address), lane)
+            return pack
+
+        return (_PACK(columns, firsts, types.intp, types.intp), generate) if columns.layout == "C" else None
+
+    @extending.intrinsic
+    def scatter(_: Any, columns: Any, firsts: Any, row: Any, column: Any, pack: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            for lane, address in list(_cells(context, builder, signature, arguments)):
+                builder.store(builder.extract_element(arguments[4], lane), address)
+            return context.get_dummy_value()
+
+        return types.void(columns, firsts, types.intp, types.intp, _PACK), generate
+
     @extending.intrinsic
     def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -56,12 +143,18 @@ else:
         return types.void(array, types.intp, _PACK), generate
 
     @extending.intrinsic
+    def store_at(_: Any, array: Any, position: Any, pack: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _element(context, builder, signature, arguments)
+            builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+            return context.get_dummy_value()
+
+        return types.void(array, types.intp, _PACK), generate
+
+    @extending.intrinsic
     def broadcast(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pack = ir.Constant(_VECTOR, None)
-            for lane in range(LANES):
-                pack = builder.insert_element(pack, arguments[0], ir.Constant(ir.IntType(32), lane))
-            return pack
+            return _in_all_lanes(builder, arguments[0])
 
         return _PACK(types.float64), generate
 

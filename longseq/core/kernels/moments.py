@@ -8,155 +8,146 @@ import numpy as np
 
 from longseq.base.arrays import Floats, Integers
 from longseq.core.kernels.compiled import exp, kernel
+from longseq.core.kernels.lanes import LANES, broadcast, load_from, spread, store, store_at
 
-TILE = 240  # rows are copied in tiles, a column to a line, so that sums over rows run in vector lanes
-# (not 256: lines that far apart would all fall into the same few sets of the cache)
+TILE = 128  # rows that stay in the first cache while each block of products passes over them
+HEIGHT, WIDTH = 4, 2 * LANES  # of a block: eight packs, enough to keep the multipliers busy
 
 
-@kernel
 def linear_predictors(
-    design: Floats, offset: Floats, starts: Integers, intercepts: Floats, beta: Floats
+    design: Floats, offset: Floats, starts: Integers, intercepts: Floats, beta: Floats, as_means: bool
 ) -> Floats:
-    """offset + the cluster's intercept + x' beta, for rows `starts[0]:starts[-1]`."""
-    linear = np.empty(starts[-1] - starts[0])
-    for cluster in range(len(starts) - 1):
-        start, stop = starts[cluster], starts[cluster + 1]
-        own, x, log_exposure = (
-            linear[start - starts[0] : stop - starts[0]],
-            design[start:stop],
-            offset[start:stop],
-        )
-        for j in range(len(own)):
-            own[j] = log_exposure[j] + intercepts[cluster]
-        if len(beta) < 8:  # whichever loop is the longer goes inside
-            for k in range(len(beta)):
-                slope = beta[k]
-                for j in range(len(own)):
-                    own[j] += x[j, k] * slope
-        else:
-            for j in range(len(own)):
-                total = 0.0
-                for k in range(len(beta)):
-                    total += x[j, k] * beta[k]
-                own[j] += total
+    """offset + the cluster's intercept + x' beta, for rows `starts[0]:starts[-1]`; or their exponentials."""
+    rows = slice(starts[0], starts[-1])
+    linear = design[rows, 0] * beta[0] if len(beta) == 1 else design[rows] @ beta
+    _complete(linear, offset[rows], starts - starts[0], intercepts, as_means)
     return linear
 
 
 @kernel
-def fitted_means(
-    design: Floats, offset: Floats, starts: Integers, intercepts: Floats, beta: Floats
-) -> Floats:
-    """The same under a log link, as means."""
-    mean = linear_predictors(design, offset, starts, intercepts, beta)
-    for j in range(len(mean)):
-        mean[j] = exp(mean[j])
-    return mean
-
-
-@kernel
-def _transpose(rows: Floats, tile: Floats) -> None:
-    for k in range(rows.shape[1]):
-        for j in range(len(rows)):
-            tile[k, j] = rows[j, k]
-
-
-@kernel
-def _add_products(left: Floats, right: Floats, size: int, upper: bool, totals: Floats) -> None:
-    """totals[a, b] += left[a, :size] . right[b, :size], only for about b >= a if `upper`.
-
-    Two lines of each are taken at once, which halves the loads.
-    """
-    height, width = totals.shape
-    for a in range(0, height, 2):
-        for b in range(a if upper else 0, width, 2):
-            first, second = left[a], left[min(a + 1, height - 1)]
-            third, fourth = right[b], right[min(b + 1, width - 1)]
-            s00 = s01 = s10 = s11 = 0.0
-            for j in range(size):
-                s00 += first[j] * third[j]
-                s01 += first[j] * fourth[j]
-                s10 += second[j] * third[j]
-                s11 += second[j] * fourth[j]
-            totals[a, b] += s00
-            if b + 1 < width:
-                totals[a, b + 1] += s01
-            if a + 1 < height:
-                totals[a + 1, b] += s10
-                if b + 1 < width:
-                    totals[a + 1, b + 1] += s11
-
-
-@kernel
-def weighted_moments(design: Floats, last: Floats, weight: Floats, starts: Integers) -> Floats:
-    """D' [diag(weight) D, last] for each cluster."""
-    width = design.shape[1] + 1
-    moments = np.zeros((len(starts) - 1, width, width + 1))
-    plain, weighted = np.ones((width, TILE)), np.empty((width + 1, TILE))
+def _complete(linear: Floats, offset: Floats, starts: Integers, intercepts: Floats, as_means: bool) -> None:
     for cluster in range(len(starts) - 1):
-        for start in range(starts[cluster], starts[cluster + 1], TILE):
-            size = min(TILE, starts[cluster + 1] - start)
-            _transpose(design[start : start + size], plain[1:])
-            v, y = weight[start : start + size], last[start : start + size]
-            for j in range(size):
-                weighted[width, j] = y[j]
-            for b in range(width):
-                for j in range(size):
-                    weighted[b, j] = v[j] * plain[b, j]
-            _add_products(plain, weighted, size, True, moments[cluster])
-        for a in range(width):
+        own, log_exposure = linear[starts[cluster] : starts[cluster + 1]], offset[starts[cluster] :]
+        for j in range(len(own)):
+            own[j] += log_exposure[j] + intercepts[cluster]
+    for j in range(len(linear) * as_means):
+        linear[j] = exp(linear[j])
+
+
+def products(
+    left: Floats,
+    right: Floats,
+    starts: Integers,
+    weight: Floats | None = None,
+    groups: tuple[Integers, int] | None = None,
+    *,
+    symmetric: bool = False,
+) -> Floats:
+    """left' diag(weight) right over each run of rows; or added up by `groups`, each run's group and their number."""
+    group, count = groups or (np.arange(len(starts) - 1), len(starts) - 1)
+    totals = np.zeros((count, left.shape[1], right.shape[1]))
+    if totals.size:
+        _add_products(left, right, np.ones(1) if weight is None else weight, starts, group, symmetric, totals)
+    return totals
+
+
+@kernel
+def _add_products(
+    left: Floats,
+    right: Floats,
+    weight: Floats,
+    starts: Integers,
+    group: Integers,
+    symmetric: bool,
+    totals: Floats,
+) -> None:
+    """A pack that overruns its row reads the next, and those lanes are ignored. The last rows have no next."""
+    height, width = left.shape[1], right.shape[1]
+    weighted = len(weight) > 1
+    packed, block = len(right) - 1 - WIDTH // width, np.empty((HEIGHT, WIDTH))
+    for run in range(len(group)):
+        own, end = group[run], min(starts[run + 1], packed)
+        for start in range(starts[run], end, TILE):
+            for a in range(0, height, HEIGHT):
+                a1, a2, a3 = min(a + 1, height - 1), min(a + 2, height - 1), min(a + 3, height - 1)
+                for b in range(a * symmetric, width, WIDTH):
+                    s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = broadcast(0.0)
+                    is_wide = b + LANES < width
+                    for j in range(start, min(start + TILE, end)):
+                        w, at = spread(weight, j * weighted), j * height
+                        near = w * load_from(right, j * width + b)
+                        x0, x1 = spread(left, at + a), spread(left, at + a1)
+                        x2, x3 = spread(left, at + a2), spread(left, at + a3)
+                        s0, s1, s2, s3 = s0 + x0 * near, s1 + x1 * near, s2 + x2 * near, s3 + x3 * near
+                        if is_wide:
+                            far = w * load_from(right, j * width + b + LANES)
+                            t0, t1, t2, t3 = t0 + x0 * far, t1 + x1 * far, t2 + x2 * far, t3 + x3 * far
+                    for at, pack in enumerate((s0, t0, s1, t1, s2, t2, s3, t3)):
+                        store(block, at, pack)
+                    for i in range(min(HEIGHT, height - a)):
+                        for k in range(min(WIDTH, width - b)):
+                            totals[np.uint64(own), np.uint64(a + i), np.uint64(b + k)] += block[i, k]
+        for j in range(max(starts[run], end), starts[run + 1]):
+            for a in range(height):
+                for b in range(width):
+                    totals[own, a, b] += left[j, a] * (weight[j * weighted] * right[j, b])
+    for own in range(len(totals) * symmetric):
+        for a in range(height):
             for b in range(a):
-                moments[cluster, a, b] = moments[cluster, b, a]
-    return moments
+                totals[own, a, b] = totals[own, b, a]
 
 
 @kernel
-def augment(design: Floats, count: Floats, mean: Floats, columns: Floats) -> None:
-    """Fill `columns` with [1, X, r]."""
-    for j in range(len(count)):
-        columns[j, 0] = 1.0
-        for k in range(design.shape[1]):
+def augmented(design: Floats, residual: Floats) -> Floats:
+    """[1, X, r]."""
+    width = design.shape[1]
+    columns = np.empty((len(residual), width + 2))
+    packed = max(len(residual) - LANES, 0)  # a pack that overruns its row is overwritten by the next
+    for j in range(packed):
+        for k in range(0, width, LANES):
+            store_at(columns, j * (width + 2) + 1 + k, load_from(design, j * width + k))
+        columns[j, 0], columns[j, np.uint64(width + 1)] = 1.0, residual[j]
+    for j in range(packed, len(residual)):
+        columns[j, 0], columns[j, width + 1] = 1.0, residual[j]
+        for k in range(width):
             columns[j, k + 1] = design[j, k]
-        columns[j, -1] = count[j] / mean[j] - 1.0
+    return columns
 
 
-@kernel
+def weighted_moments(design: Floats, residual: Floats, weight: Floats, starts: Integers) -> Floats:
+    """D' diag(weight) [D, r] for each cluster."""
+    columns = augmented(design, residual)
+    return np.ascontiguousarray(products(columns, columns, starts, weight, symmetric=True)[:, :-1])
+
+
 def gee_moments(
     columns: Floats, solved: Floats, sensitivity: Floats, starts: Integers
 ) -> tuple[Floats, Floats]:
-    """Expected moments D' W^-1 [D, r] and observed ones D' W^-1 [diag(s) D, r], from W^-1 [D, r]."""
-    width = columns.shape[1] - 1
-    expected = np.zeros((len(starts) - 1, width, width + 1))
-    observed = np.zeros((len(starts) - 1, width, width + 1))
-    left, right = np.empty((width + 1, TILE)), np.empty((width + 1, TILE))
-    for cluster in range(len(starts) - 1):
-        for start in range(starts[cluster], starts[cluster + 1], TILE):
-            size = min(TILE, starts[cluster + 1] - start)
-            _transpose(solved[start : start + size], left)
-            _transpose(columns[start : start + size], right)
-            _add_products(left, right, size, True, expected[cluster])
-            weights = sensitivity[start : start + size]
-            for b in range(width):
-                for j in range(size):
-                    right[b, j] *= weights[j]
-            _add_products(left, right, size, False, observed[cluster])
-        for a in range(width):
-            for b in range(a):
-                expected[cluster, a, b] = expected[cluster, b, a]
+    """Expected moments D' W^-1 [D, r] and observed ones D' W^-1 [diag(s) D, r].
+
+    `solved` is W^-1 [D, r]; or only the diagonal of W^-1, if that is all of it.
+    """
+    left, weight = (columns, solved) if solved.ndim == 1 else (solved, None)
+    expected = np.ascontiguousarray(products(left, columns, starts, weight, symmetric=True)[:, :-1])
+    if (sensitivity == 1).all():
+        return expected, expected
+    weight = sensitivity if weight is None else sensitivity * weight
+    observed = np.ascontiguousarray(
+        products(left, columns, starts, weight, symmetric=left is columns)[:, :-1]
+    )
+    observed[:, :, -1] = expected[:, :, -1]
     return expected, observed
 
 
 @kernel
-def run_products(left: Floats, right: Floats, starts: Integers, group: Integers, groups: int) -> Floats:
-    """left' right over each run of rows, added up by the run's group."""
-    totals = np.zeros((groups, left.shape[1], right.shape[1]))
-    first, second = np.empty((left.shape[1], TILE)), np.empty((right.shape[1], TILE))
-    for run in range(len(group)):
-        for start in range(starts[run], starts[run + 1], TILE):
-            size = min(TILE, starts[run + 1] - start)
-            _transpose(left[start : start + size], first)
-            _transpose(right[start : start + size], second)
-            _add_products(first, second, size, False, totals[group[run]])
-    return totals
+def less_intercepts(values: Floats, first: int, factor: Floats, starts: Integers, centres: Floats) -> Floats:
+    """The columns from the `first`, less each row's factor times its run's centre."""
+    centred = np.empty((len(values), centres.shape[1]))
+    for run in range(len(centres)):
+        for j in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
+            for k in range(centres.shape[1]):
+                centred[j, k] = values[j, np.uint64(first + k)] - factor[j] * centres[run, k]
+    return centred
 
 
 @kernel

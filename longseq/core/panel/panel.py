@@ -21,7 +21,6 @@ from longseq.data.model_data import ModelData
 
 FEW_SUBJECTS = 5  # with fewer, an interval by subject has under four degrees of freedom
 LARGEST = 1e140  # its square must not overflow
-MAX_INFORMATION_CELLS = 100_000_000  # subjects x columns^2; several such arrays are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,6 @@ class Panel:
 
 
 def build_panel(data: ModelData, threads: Map = serial) -> Panel:
-    _check_size(data)
     rows, starts, subjects = order_rows(data, threads)
     movement = np.array(threads(lambda values: movement_of(values, rows, starts), data.design))
     varies = movement >= Movement.SLIGHT
@@ -132,7 +130,6 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         stratum = pd.factorize(data.subject[rows] * (data.stratum.max() + 1) + data.stratum[rows])[0].astype(
             np.int64
         )
-        _check_strata(int(stratum.max()) + 1, len(observation_columns))
     subject_design = np.empty((len(subjects), len(subject_columns)))
     for k, column in enumerate(subject_columns):
         subject_design[:, k] = data.design[column][rows[starts[:-1]]]
@@ -166,24 +163,6 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         stratum=stratum,
         distribution=distribution,
     )
-
-
-def _check_size(data: ModelData) -> None:
-    subjects, columns = len(data.subject_labels), len(data.columns)
-    if subjects * columns**2 > MAX_INFORMATION_CELLS:
-        raise InputError(
-            f"{subjects:,} subjects with {columns:,} design columns are past the limit of "
-            f"{MAX_INFORMATION_CELLS:,} for subjects x columns^2. Use fewer terms or levels, and check "
-            "that model.subject names the column of subject ids."
-        )
-
-
-def _check_strata(strata: int, columns: int) -> None:
-    if strata * columns**2 > MAX_INFORMATION_CELLS:
-        raise InputError(
-            f"{strata:,} strata with {columns:,} design columns are past the limit of {MAX_INFORMATION_CELLS:,} for "
-            "strata x columns^2. Use fewer terms or levels, or longer strata."
-        )
 
 
 @kernel

@@ -8,9 +8,12 @@ import numpy as np
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import FitError, InputError
 from longseq.core.kernels.compiled import kernel
-from longseq.core.kernels.moments import fitted_means, linear_predictors
+from longseq.core.kernels.lanes import MOST_LANES
+from longseq.core.kernels.moments import linear_predictors
 from longseq.core.panel.distribution import Distribution, informative
 from longseq.core.panel.panel import Panel
+
+PART_CELLS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +106,30 @@ class Sample:
 
     def means(self, starts: Integers, intercepts: Floats, beta: Floats) -> Floats:
         """Of the clusters that begin at `starts`, each with its intercept."""
-        if self.distribution.family.is_counts:
-            return fitted_means(self.design, self.offset, starts, intercepts, beta)
-        return self.distribution.mean(linear_predictors(self.design, self.offset, starts, intercepts, beta))
+        is_counts = self.distribution.family.is_counts
+        values = linear_predictors(self.design, self.offset, starts, intercepts, beta, is_counts)
+        return values if is_counts else self.distribution.mean(values)
+
+    @cached_property
+    def parts(self) -> list[tuple["Sample", slice]]:
+        """Ranges of subjects whose p x p matrices fit in the cache; none if all do, or if subjects have been cut up."""
+        count, size = len(self.clusters), max(PART_CELLS // (self.design.shape[1] + 2) ** 2, MOST_LANES)
+        size -= size % MOST_LANES
+        if count <= size or (self.subject != np.arange(count)).any():
+            return []
+        parts = []
+        for first in range(0, count, size):
+            clusters, rows = self.clusters.part(first, min(first + size, count))
+            columns = (
+                self.count[rows],
+                self.offset[rows],
+                self.design[rows],
+                clusters,
+                np.arange(len(clusters)),
+            )
+            own = Sample(*columns, self.fixed_effects, self.spread, None, self.distribution.take(rows))
+            parts.append((own, slice(first, first + len(clusters))))
+        return parts
 
     def take(self, subsample: Subsample) -> "Sample":
         """The subsample. With fixed effects, subjects or strata left without events say nothing and are omitted."""
