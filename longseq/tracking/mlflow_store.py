@@ -61,6 +61,9 @@ def preload() -> None:
     """Do the slow imports that MLflow puts off until a store is opened."""
     import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
 
+    sqlalchemy.orm.configure_mappers()
+    _get_latest_schema_revision()
+
 
 class Store:
     def __init__(self, address: Address, *, create: bool) -> None:

@@ -72,6 +72,14 @@ class Recorder:
         self._process.kill()
 
 
+_early: list[Recorder] = []
+
+
+def start_early() -> None:
+    """Before the command's own imports, and so before it knows its tracker. An unused recorder ends with it."""
+    _early[:] = _early or [Recorder()]
+
+
 def serve() -> None:
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
     gc.disable()  # Saves a sixth of the time, in a process that is short-lived.
@@ -100,7 +108,7 @@ class MlflowTracker:
 
     def warm_up(self) -> None:
         if self._recorder is None:
-            self._recorder = Recorder()
+            self._recorder = _early.pop() if _early else Recorder()
 
     def record(self, run: Run, children: Sequence[Run] = ()) -> str:
         try:

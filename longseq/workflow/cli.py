@@ -31,7 +31,7 @@ USAGE = "\n".join(
 
 def main(words: Sequence[str] | None = None) -> int:
     """Exit status 0 for a result, 2 for a mistake in the input or the configuration, 1 otherwise."""
-    words = sys.argv[1:] if words is None else words
+    is_program, words = words is None, sys.argv[1:] if words is None else words
     # The matrices are small, and the cores are put to better use by running subjects or draws side by side.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
@@ -40,7 +40,7 @@ def main(words: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with interruptible():
-            return _dispatch(words)
+            return _dispatch(words, is_program=is_program)
     except MemoryError:
         console.fail(LongseqError(OUT_OF_MEMORY))
         return 1
@@ -60,9 +60,11 @@ def main(words: Sequence[str] | None = None) -> int:
         return 1
     finally:
         console.OUTPUT.write("")  # what argparse has left in the buffer
+        if is_program:
+            gc.freeze()  # collecting every module on the way out takes a second
 
 
-def _dispatch(words: Sequence[str]) -> int:
+def _dispatch(words: Sequence[str], *, is_program: bool) -> int:
     if not words or words[0] in ("-h", "--help", "help"):
         console.show(USAGE)
         return 0
@@ -80,6 +82,8 @@ def _dispatch(words: Sequence[str]) -> int:
     if words[0] not in ("fit", "study"):
         return int(import_module(module).main(list(words[1:])))
     arguments = parse(words[0], words[1:])
+    if is_program and words[0] == "fit" and not arguments.show_config and "tracking=none" not in words:
+        import_module("longseq.tracking.mlflow_tracker").start_early()
     from longseq.workflow.config.composition import Composer
 
     options = catalogue(arguments.folders)

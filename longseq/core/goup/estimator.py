@@ -15,7 +15,6 @@ from longseq.core.fitting.fit import Fit
 from longseq.core.goup.covariance import LARGEST_VARIANCE, GoupCovariance, HeldParameters
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
-from longseq.core.kernels.lanes import LANES, broadcast, load, packs, store
 from longseq.core.panel.sample import Sequences
 
 LARGEST_SERIAL_VARIANCE = 6.0
@@ -155,12 +154,6 @@ def fastest_decay(gap: Floats, weight: Floats) -> float:
     return float(np.log(2 / gaps[np.searchsorted(np.cumsum(weight) / weight.sum(), 0.0499)]))
 
 
-def empty_bins() -> Floats:
-    bins = packs(BINS)
-    bins.fill(0)
-    return bins
-
-
 def pair_lags(sequences: Sequences) -> Integers:
     longest = max(int(sequences.lengths.max()) // 5, 3)
     return np.unique(np.geomspace(1, longest, LAGS).round().astype(np.int64))
@@ -174,10 +167,9 @@ def pair_sums(fit: Fit, threads: Map) -> PairSums:
     unit = float(span.max()) or 1.0
     lags = pair_lags(sample.clusters)
     parts = threads(
-        lambda c: _sums(starts[c[0] : c[1] + 1], time, sample.count, mean, lags, unit, empty_bins()),
-        chunks(starts),
+        lambda c: _sums(starts[c[0] : c[1] + 1], time, sample.count, mean, lags, unit), chunks(starts)
     )
-    observed, expected, gaps = np.sum([bins for bins, _ in parts], axis=0).T[:3]
+    observed, expected, gaps = np.sum([bins for bins, _ in parts], axis=0).T
     squares, expected_squares, weight, concentration = np.concatenate([own for _, own in parts]).T
     filled, weight = expected > 0, weight / weight.sum()
     return PairSums(
@@ -194,9 +186,9 @@ def pair_sums(fit: Fit, threads: Map) -> PairSums:
 
 @kernel
 def _sums(
-    starts: Integers, time: Floats, count: Floats, mean: Floats, lags: Integers, unit: float, bins: Floats
+    starts: Integers, time: Floats, count: Floats, mean: Floats, lags: Integers, unit: float
 ) -> tuple[Floats, Floats]:
-    by_subject = np.zeros((len(starts) - 1, 4))
+    bins, by_subject = np.zeros((BINS, 3)), np.zeros((len(starts) - 1, 4))
     for i in range(len(starts) - 1):
         rows = slice(starts[i], starts[i + 1])
         t, y, mu = time[rows], count[rows], mean[rows]
@@ -204,16 +196,15 @@ def _sums(
         # The intercept fixes the subject's total, and given it E[y y'] = mu mu' (1 - 1 / total).
         shrink = 1 - 1 / events
         # Tied rows are merged into one point, so that their order cannot matter.
-        points, last = np.zeros((len(t), LANES)), -1
+        points, last = np.zeros((len(t), 3)), -1
         for j in range(len(t)):
             w = 1 / (1 + 2 * mu[j])
             if j == 0 or t[j] != t[j - 1]:
                 last += 1
-                points[last, 3] = (t[j] - t[0]) / unit
-            bins[0, 0] += points[last, 0] * w * y[j]
+                points[last, 0] = (t[j] - t[0]) / unit
+            bins[0, 0] += points[last, 1] * w * y[j]
             bins[0, 1] += points[last, 2] * w * mu[j] * shrink
-            points[last, 0] += w * y[j]
-            points[last, 1] += w * mu[j]
+            points[last, 1] += w * y[j]
             points[last, 2] += w * mu[j]
             by_subject[i, 0] += w * w * y[j] * (y[j] - 1)
             by_subject[i, 1] += (w * mu[j]) ** 2 * shrink
@@ -225,25 +216,20 @@ def _sums(
 
 @kernel
 def add_pairs(points: Floats, lags: Integers, shrink: float, bins: Floats) -> None:
-    """Points are (sum w y, sum w mu, the same, time). Lags reach a fifth of the sequence."""
+    """Points are (time, sum w y, sum w mu). Lags reach a fifth of the sequence."""
     used = 0
     while used < len(lags) and lags[used] <= max(len(points) // 5, 3):
         used += 1
-    factors = np.zeros((2, LANES))
     for j in range(len(points)):
-        # One pack takes a pair's three sums: y y', mu mu', and mu mu' times the gap.
-        factors[0, 0], factors[0, 1], factors[1, 2] = (
-            points[j, 0],
-            points[j, 1] * shrink,
-            points[j, 1] * shrink,
-        )
-        time, plain, by_gap = points[j, 3], load(factors, 0), load(factors, 1)
+        time, observed, expected = points[j, 0], points[j, 1], points[j, 2] * shrink
         for k in range(used):
             other = j + lags[k]
             if other >= len(points):
                 break
-            gap = points[np.uint64(other), 3] - time
+            gap, product = points[other, 0] - time, expected * points[other, 2]
             # A float's top bits are a cheap logarithm. The odd factor keeps regular gaps off the bins' edges.
             half_octaves = 2 * 1023 - int(np.float64(gap * 0.9134756).view(np.int64) >> 51)
             b = min(max(half_octaves, 1), BINS - 1)
-            store(bins, b, load(bins, b) + load(points, other) * (plain + broadcast(gap) * by_gap))
+            bins[b, 0] += observed * points[other, 1]
+            bins[b, 1] += product
+            bins[b, 2] += product * gap

@@ -15,10 +15,9 @@ from longseq.core.fitting.covariance import WorkingCovariance
 from longseq.core.fitting.fit import Fit
 from longseq.core.goup import semiseparable
 from longseq.core.goup.covariance import HeldParameters
-from longseq.core.goup.estimator import add_pairs, empty_bins, fastest_decay, pair_lags
+from longseq.core.goup.estimator import BINS, add_pairs, fastest_decay, pair_lags
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
-from longseq.core.kernels.lanes import LANES
 from longseq.core.panel.sample import Sequences
 
 LARGEST_RHO = 0.99  # some noise of each row's own keeps W well conditioned, and lets times tie
@@ -58,11 +57,10 @@ def estimate_serial(fit: Fit, held: HeldParameters, threads: Map) -> SerialCorre
     span = time[starts[1:] - 1] - time[starts[:-1]]
     unit, lags, total = float(span.max()) or 1.0, pair_lags(sequences), float(np.square(residuals).mean())
     parts = threads(
-        lambda own: _sums(starts[own[0] : own[1] + 1], time, residuals, lags, unit, empty_bins()),
-        chunks(starts),
+        lambda own: _sums(starts[own[0] : own[1] + 1], time, residuals, lags, unit), chunks(starts)
     )
     bins = np.sum(parts, axis=0)
-    products, pairs, gaps = bins[bins[:, 1] > 0].T[:3]
+    products, pairs, gaps = bins[bins[:, 1] > 0].T
     held_rho = None
     if held.sigma_c2 is not None and held.sigma_e2 is not None:
         held_rho = min(held.sigma_c2 / ((held.sigma_c2 + held.sigma_e2) or 1), LARGEST_RHO)
@@ -101,20 +99,18 @@ def estimate_serial(fit: Fit, held: HeldParameters, threads: Map) -> SerialCorre
 
 
 @kernel
-def _sums(
-    starts: Integers, time: Floats, residuals: Floats, lags: Integers, unit: float, bins: Floats
-) -> Floats:
+def _sums(starts: Integers, time: Floats, residuals: Floats, lags: Integers, unit: float) -> Floats:
     """By bin: the sum of products, the number of pairs, and the sum of their gaps. Tied rows are merged."""
+    bins = np.zeros((BINS, 3))
     for i in range(len(starts) - 1):
-        points, last = np.zeros((starts[i + 1] - starts[i], LANES)), -1
+        points, last = np.zeros((starts[i + 1] - starts[i], 3)), -1
         for j in range(starts[i], starts[i + 1]):
             if j == starts[i] or time[j] != time[j - 1]:
                 last += 1
-                points[last, 3] = (time[j] - time[starts[i]]) / unit
-            bins[0, 0] += points[last, 0] * residuals[j]
+                points[last, 0] = (time[j] - time[starts[i]]) / unit
+            bins[0, 0] += points[last, 1] * residuals[j]
             bins[0, 1] += points[last, 2]
-            points[last, 0] += residuals[j]
-            points[last, 1] += 1
+            points[last, 1] += residuals[j]
             points[last, 2] += 1
         add_pairs(points[: last + 1], lags, 1.0, bins)
     return bins

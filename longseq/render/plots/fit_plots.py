@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from statsmodels.nonparametric.smoothers_lowess import lowess
 
 from longseq.base.arrays import Floats
 from longseq.core.checks.residuals import binned, correlogram, standardised_residuals
@@ -27,6 +26,7 @@ from longseq.results.curves import Curve
 from longseq.results.result import Result
 
 MOST_NAMED_SUBJECTS = 60
+LOWESS_SHARE = 0.35
 MOST_MARKS = 500  # more are drawn as one image, which keeps the page small
 
 
@@ -85,9 +85,17 @@ def serial_correlation(result: Result) -> Picture | str:
 
 
 def _smooth(gap: Floats, values: Floats) -> Floats:
-    """Without lowess's robust passes, which would take the skewed products' large values for outliers."""
-    with np.errstate(all="ignore"):
-        return np.asarray(lowess(values, np.log(gap), frac=0.35, it=0, return_sorted=False))
+    """Lowess, without its robust passes, which would take the skewed products' large values for outliers.
+
+    statsmodels has it, but takes longer to import than the whole report takes to draw.
+    """
+    apart = np.log(gap) - np.log(gap)[:, None]
+    reach = np.sort(np.abs(apart), axis=1)[:, [max(int(LOWESS_SHARE * len(gap) + 1e-10), 2) - 1]]
+    weight = (1 - (np.abs(apart) / reach.clip(1e-12)).clip(0, 1) ** 3) ** 3
+    weight /= weight.sum(axis=1, keepdims=True)
+    centre = (weight * apart).sum(axis=1, keepdims=True)
+    spread = (weight * (apart - centre) ** 2).sum(axis=1, keepdims=True)
+    return np.asarray(weight * (1 - centre * (apart - centre) / spread.clip(1e-12)) @ values)
 
 
 def rate_curve(curve: Curve, rates: pd.DataFrame, result: Result) -> Picture:

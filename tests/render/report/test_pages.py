@@ -119,3 +119,13 @@ def test_table6_sets_each_interval_beside_its_own_ratio(run):
     np.testing.assert_allclose(
         cells, table[["rate_ratio", "rate_ratio_lower", "rate_ratio_upper"]], rtol=6e-3
     )
+
+
+def test_the_smoother_is_lowess():
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    from longseq.render.plots.fit_plots import _smooth
+
+    gap, values = np.random.default_rng(0).lognormal(size=(2, 100))
+    expected = lowess(values, np.log(gap), frac=0.35, it=0, return_sorted=False)
+    np.testing.assert_allclose(_smooth(gap, values), expected, rtol=1e-6)
