@@ -1,17 +1,20 @@
-# Every target makes the environment that it needs in .venv. Python 3.11 to 3.13.
+# Every target makes the environment that it needs in .venv. Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
 EXPERIMENTS := coverage table1 table2 table3 table4 table5 alternatives series families
 FLIGHT_TERMS := miles_1000 + jfk + lga + afternoon + evening + weekend + precip + low_visibility
 
-.PHONY: demo test lint bench studies study-tables
+.PHONY: demo test test-lowest lint bench studies study-tables
 
 demo: .venv/has-formats
 	$(BIN)/longseq fit
 
 test: .venv/has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+test-lowest: | $(BIN)/python
+	.ci/lowest
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
