@@ -1,5 +1,6 @@
 """Times of whole commands, run as a user would run them."""
 
+import os
 import re
 import statistics
 import subprocess
@@ -9,20 +10,27 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from pages import HERE
+
 from longseq.base.parallel import keep_freed_memory
 from longseq.workflow.config.composition import Composer
 from longseq.workflow.config.options import catalogue
 from longseq.workflow.config.study_design import study_design
 
 LONGSEQ = str(Path(sys.executable).with_name("longseq"))
+FIRST_RELEASE = "d98a338"
 STUDY = ["data=goup", "study.replicates=600", "tracking=none", "report=false"]
 
 
-def timed(folder: str, *words: str) -> tuple[float, float]:
+def timed(folder: str, *words: str, **environment: str) -> tuple[float, float]:
     """Seconds until the first output, and until the end."""
     started = time.perf_counter()
     with subprocess.Popen(
-        [LONGSEQ, *words], cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        [LONGSEQ, *words],
+        cwd=folder,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
     ) as process:
         process.stdout.readline()
         first = time.perf_counter() - started
@@ -52,6 +60,30 @@ def command_rows() -> Iterator[list[str]]:
             "`longseq fit experiment=table6`, to the end",
             f"{median('fit', 'experiment=table6', times=1)[1]:.1f} s",
         ]
+
+
+def release_rows() -> Iterator[list[str]]:
+    """The first release comes from the repository, and runs on the same dependencies."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive, older = f"{folder}/first.tar.gz", f"{folder}/first"
+        subprocess.run(
+            ["git", "archive", "--prefix=first/", "-o", archive, FIRST_RELEASE], cwd=HERE.parent, check=True
+        )
+        subprocess.run(
+            [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", older, archive],
+            check=True,
+        )
+        settings = [
+            {"NUMBA_CACHE_DIR": f"{folder}/now"},
+            {"NUMBA_CACHE_DIR": f"{folder}/then", "PYTHONPATH": older},
+        ]
+        cold, *warm = ([timed(folder, "fit", "data=flights", **own) for own in settings] for _ in range(8))
+    now, then = (statistics.median(own[side][1] for own in warm) for side in (0, 1))
+    yield [
+        "`longseq fit data=flights` to the end, against 0.1",
+        f"{now:.1f} s against {then:.1f} s: {now / then:.2f}",
+    ]
+    yield ["its first run, to the table, with compiling", f"{cold[0][0]:.1f} s against {cold[1][0]:.1f} s"]
 
 
 def study_rows() -> Iterator[list[str]]:

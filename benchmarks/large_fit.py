@@ -31,9 +31,8 @@ def seconds(frame: pd.DataFrame, workers: int) -> float:
     started = time.perf_counter()
     estimates = longseq.fit(frame, formula, "subject", "time", "exposure", workers=workers).estimates
     elapsed = time.perf_counter() - started
-    assert (
-        (estimates["estimate"].abs() < 6 * estimates["se"]).drop("Intercept").all()
-    )  # the true effects are 0
+    # The true effects are 0.
+    assert (estimates["estimate"].abs() < 6 * estimates["se"]).drop("Intercept").all()
     return elapsed
 
 

@@ -13,9 +13,9 @@ from pages import HERE
 from scipy.linalg import cho_factor, cho_solve
 
 
-def fepois(frame: pd.DataFrame) -> tuple[float, float]:
+def fepois(frame: pd.DataFrame, terms: str = "x", absorbed: str = "subject") -> tuple[float, float]:
     fit = pyfixest.fepois(
-        "y ~ x | subject",
+        f"y ~ {terms} | {absorbed}",
         frame.assign(offset=np.log(frame["exposure"])),
         offset="offset",
         vcov={"CRV1": "subject"},

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import peers
-from commands import command_rows, study_rows
+from commands import command_rows, release_rows, study_rows
 from pages import HERE, fill, table
 
 import longseq
@@ -41,8 +41,8 @@ def simulated(subjects: int = 40, length: int = 1500) -> pd.DataFrame:
     return GoupSimulation(subjects, length).load(None, np.random.default_rng(1)).frame
 
 
-def fit(frame: pd.DataFrame, **options: Any) -> longseq.Result:
-    result = longseq.fit(frame, "y ~ z + x", "subject", "time", "exposure", **options)
+def fit(frame: pd.DataFrame, terms: str = "z + x", **options: Any) -> longseq.Result:
+    result = longseq.fit(frame, f"y ~ {terms}", "subject", "time", "exposure", **options)
     _ = result.estimates, result.independence  # both are made on first use
     return result
 
@@ -94,8 +94,8 @@ def peer_rows(frame: pd.DataFrame) -> Iterator[list[str]]:
     else:
         yield row(work, ours, "R geepack", outcome[0], difference(slope(robust), outcome[1:], 1e-4))
 
+    yield from fepois_rows()
     ours, stepped = timed(partial(fit, frame), 21)[0], fit(frame, correlation="goup_published")
-    yield row("the default", ours, "pyfixest `fepois` (independence)", fepois)
     effects = robust.subjects["effect"][frame["subject"].astype(str)].to_numpy()
     mean = (frame["exposure"] * np.exp(effects + slope(robust)[0] * frame["x"])).to_numpy()
     parameters = [stepped.summary["correlation"][name] for name in ("sigma_c2", "sigma_e2", "gamma")]
@@ -111,13 +111,47 @@ def peer_rows(frame: pd.DataFrame) -> Iterator[list[str]]:
     yield binary_row()
 
 
+def in_turn(ours: Callable[[], Any], theirs: Callable[[], Any], times: int) -> tuple[float, float]:
+    """Medians of alternate runs, so that a busy spell of the machine slows both."""
+    ours(), theirs()
+    seconds = [[timed(work, 1)[0] for work in (ours, theirs)] for _ in range(times)]
+    return tuple(np.median(seconds, axis=0))
+
+
+def with_noise(subjects: int, length: int, covariates: int, strata: int = 0) -> tuple[pd.DataFrame, str]:
+    """With further covariates of no effect, and the terms. Strata are equal stretches of time."""
+    frame, rng = simulated(subjects, length), np.random.default_rng(2)
+    noise = {f"x{k}": rng.standard_normal(len(frame)) for k in range(1, covariates)}
+    return frame.assign(stratum=(strata * frame["time"]).astype(int), **noise), " + ".join(["x", *noise])
+
+
+def fepois_rows() -> Iterator[list[str]]:
+    for subjects, length, covariates, strata, times in (
+        (40, 1500, 1, 0, 21),
+        (40, 1500, 25, 0, 7),
+        (400, 2500, 10, 0, 3),
+        (1000, 180, 16, 6, 5),
+    ):
+        frame, terms = with_noise(subjects, length, covariates, strata)
+        options = {"strata": "stratum", "correlation": "independence"} if strata else {}
+        peer = partial(peers.fepois, frame, terms, "subject^stratum" if strata else "subject")
+        ours, theirs = in_turn(partial(fit, frame, terms, **options), peer, times)
+        work = f"independence, {subjects * strata:,} strata" if strata else "the default"
+        agreement = difference(slope(fit(frame, terms, **options | INDEPENDENCE)), peer(), 1e-3)
+        yield row(
+            f"{work}, {len(frame):,} x {covariates}",
+            ours,
+            "pyfixest `fepois` (independence)",
+            theirs,
+            agreement,
+        )
+
+
 def binary_row() -> list[str]:
     source = GoupSimulation(mean_count=0.4, beta=0.5)
     frame = source.load(Model("y ~ x", family=Binomial()), np.random.default_rng(1)).frame
-    ours, (theirs, value) = (
-        timed(partial(fit, frame, family="binomial"), 21)[0],
-        timed(partial(peers.felogit, frame), 15),
-    )
+    peer = partial(peers.felogit, frame)
+    (ours, theirs), value = in_turn(partial(fit, frame, family="binomial"), peer, 21), peer()
     agreement = difference(slope(fit(frame, family="binomial", **INDEPENDENCE)), value, 1e-3)
     return row("the default, binary outcome", ours, "pyfixest logit (independence)", theirs, agreement)
 
@@ -146,17 +180,25 @@ def blocks_row(frame: pd.DataFrame) -> list[str]:
 
 
 def scaling_rows() -> Iterator[list[str]]:
-    measured = []
-    for subjects, length in ((40, 1500), (40, 15_000), (400, 1500)):
-        frame = simulated(subjects, length)
-        seconds = timed(partial(fit, frame), 9)[0]
+    """Each size against the first of its kind."""
+    measured = {}
+    for subjects, length, strata in (
+        (40, 1500, 0),
+        (40, 15_000, 0),
+        (400, 1500, 0),
+        (40, 1500, 50),
+        (40, 15_000, 500),
+    ):
+        frame = with_noise(subjects, length, 1, strata)[0]
+        work = partial(fit, frame, strata="stratum" if strata else None)
+        seconds = timed(work, 9)[0]
         tracemalloc.start()
-        fit(frame)
-        measured.append(np.array([1000 * seconds, tracemalloc.get_traced_memory()[1] / 1e6]))
+        work()
+        own = np.array([1000 * seconds, tracemalloc.get_traced_memory()[1] / 1e6])
         tracemalloc.stop()
-        (milliseconds, megabytes), ratios = measured[-1], measured[-1] / measured[0]
+        (milliseconds, megabytes), ratios = own, own / measured.setdefault(bool(strata), own)
         yield [
-            f"{subjects} x {length:,}",
+            f"{subjects} x {length:,}" + f", in {subjects * strata:,} strata" * bool(strata),
             f"{milliseconds:.0f} ms",
             f"{ratios[0]:.1f}",
             f"{megabytes:.1f} MB",
@@ -169,6 +211,13 @@ def large_rows() -> Iterator[list[str]]:
     yield ["10 million rows, 10 covariates, the default, two threads", f"{large['two']:.1f} s"]
     yield ["the same on one thread", f"{large['one']:.1f} s; {large['one'] / large['two']:.2f} times as long"]
     yield ["its process's peak memory, with the DataFrame", f"{large['gigabytes']:.1f} GB"]
+    for subjects, levels, variance in ((1000, 60, "auto"), (5000, 100, "robust"), (5000, 100, "auto")):
+        command = [sys.executable, HERE / "wide_fit.py", str(subjects), str(levels), variance]
+        wide = json.loads(subprocess.check_output(command))
+        yield [
+            f"{subjects:,} subjects of 20 rows, {levels} levels and their joint test, `variance={variance}`",
+            f"{wide['seconds']:.0f} s; {wide['gigabytes']:.2f} GB",
+        ]
 
 
 def machine() -> str:
@@ -189,7 +238,9 @@ if __name__ == "__main__":
         "machine": machine(),
         "peers": table(header, list(peer_rows(simulated())), left=2),
         "scaling": table(["subjects x rows", "time", "ratio", "memory", "ratio"], list(scaling_rows())),
-        "whole": table(["work", "result"], [*large_rows(), *command_rows(), *study_rows()], left=2),
+        "whole": table(
+            ["work", "result"], [*large_rows(), *command_rows(), *release_rows(), *study_rows()], left=2
+        ),
     }
     print("\n\n".join(sections.values()))
     fill("speed.md", sections)

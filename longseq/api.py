@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import is_dataclass, replace
 from typing import Any, cast
 
+import pandas as pd
+
 from longseq.base.notes import InputError, LongseqWarning, raised
 from longseq.base.parallel import Workers, keep_freed_memory, thread_map
 from longseq.base.seeds import Seed
@@ -52,7 +54,8 @@ def fit(
     A component is an option's name or a plugin instance. `workers` threads share the work, and the result
     does not depend on their number. Each of the result's warnings is also raised as a `LongseqWarning`.
     """
-    frame = as_frame(frame)
+    # A shallow copy shares memory, but from version 3 on pandas keeps the caller's later changes out of it.
+    frame = as_frame(frame).copy(deep=pd.__version__.startswith("2."))
     require_whole("workers", workers)
     if workers > 1:  # it changes the whole process, which is the caller's
         keep_freed_memory()
@@ -71,11 +74,9 @@ def fit(
         trials,
         _component("family", family),
     )
-    data = prepare(
-        frame, model, Spelling.of(decimal, missing)
-    )  # it checks them, and makes lists of names tuples
-    # A shallow copy shares memory, but pandas keeps the caller's later changes out of it.
-    dataset = Dataset(frame.copy(deep=False), "A DataFrame")
+    # It checks them, and makes lists of names tuples.
+    data = prepare(frame, model, Spelling.of(decimal, missing))
+    dataset = Dataset(frame, "A DataFrame")
     names = [confounders] if isinstance(confounders, str) else confounders
     with thread_map(workers) as threads:
         (outcome,) = results_of(

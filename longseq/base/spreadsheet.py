@@ -8,7 +8,11 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+
+# What pandas 3 means by "str". In pandas 2 that turns a missing value into the text nan.
+STRINGS = pd.StringDtype(na_value=np.nan)
 
 # Where the list separator is a semicolon, Excel starts a cell after each one, whatever the quoting.
 _CELL_START = r"(?:^|(?<=;))"
@@ -48,7 +52,7 @@ def _parse(name: str, cells: "pd.Series[str]") -> pd.Series:
         for number in (int, float):  # Python's own parsers, because they round correctly.
             with suppress(ValueError):
                 return cells.astype(object).map(number)
-    return cells.map(_restore, na_action="ignore").astype("str")
+    return cells.map(_restore, na_action="ignore").astype(STRINGS)
 
 
 def _neutralise(cell: object) -> object:

@@ -147,9 +147,8 @@ class _SharedWork:
     def _slopes_variance(self, method: Method) -> Variance:
         """What stage two inherits: the chosen variance on the full data, or else the checks' own."""
         variance = attempt(partial(self._variance, method)) if method.subject_effects.fixed else None
-        if (
-            isinstance(variance, Variance) and variance.clusters == 1
-        ):  # a single series, whose blocks were the clusters
+        # A single series, whose blocks were the clusters.
+        if isinstance(variance, Variance) and variance.clusters == 1:
             variance = None
         return (
             variance

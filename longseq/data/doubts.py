@@ -84,9 +84,8 @@ def _has_no_ties(subject: Integers, time: Floats) -> bool:
 def _hashed(columns: Sequence[np.ndarray]) -> Hashes:
     key = np.zeros(len(columns[0]), np.uint64)
     for values in columns:
-        key = pd.util.hash_array(
-            key ^ np.ascontiguousarray(values + 0).view(np.uint64)
-        )  # + 0 makes -0.0 plain 0
+        # + 0 makes -0.0 plain 0.
+        key = pd.util.hash_array(key ^ np.ascontiguousarray(values + 0).view(np.uint64))
     return key
 
 

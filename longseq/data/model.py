@@ -60,9 +60,8 @@ class Dataset:
     truth: Mapping[str, float] = field(default_factory=dict)  # by term, and by covariance parameter
     notes: tuple[Note, ...] = ()
     fingerprint: str | None = None  # identifies the data; a hash of the frame if None
-    marginal_truth: Mapping[str, float] = field(
-        default_factory=dict
-    )  # where it differs without subject effects
+    # Where it differs without subject effects.
+    marginal_truth: Mapping[str, float] = field(default_factory=dict)
 
     def truth_for(self, fixed_effects: bool) -> Mapping[str, float]:
         return self.truth if fixed_effects else {**self.truth, **self.marginal_truth}

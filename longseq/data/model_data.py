@@ -125,7 +125,7 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = AS_USUAL) ->
     return ModelData(
         model=model,
         response=formula.response,
-        frame=pd.DataFrame({name: _tidy(kept[name]) for name in read}, copy=False).reset_index(drop=True),
+        frame=pd.DataFrame({name: _tidy(kept[name]).array for name in read}, copy=False),
         count=count,
         exposure=exposure,
         trials=trials,

@@ -141,7 +141,7 @@ def comparisons(data: ModelData, effect: Effect, *, each_lag: bool = True) -> Co
         pd.concat([own.reset_index(drop=True) for own in keys], axis="columns"),
         tuple(others),
         has_lags,
-        min(all_lags, default=0) < 0,
+        bool(min(all_lags, default=0) < 0),
         weights,
         tuple(note for own in beyond for note in _extrapolated(inputs, *own)),
     )

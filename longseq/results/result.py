@@ -175,7 +175,7 @@ class Result:
             warnings.warn(f"[{note.code}] {note.message}", LongseqWarning, stacklevel=2)
         return frame
 
-    @property
+    @cached_property
     def effects_file(self) -> pd.DataFrame | None:
         effects = self.headline.effects
         return frames.effects_file(self._inference, effects, self.confidence) if effects else None

@@ -74,9 +74,8 @@ def _batch(path: Path) -> pd.DataFrame | None:
         return None
     try:
         batch = pd.read_parquet(io.BytesIO(content))
-        return (batch if "switched" in batch else batch.assign(switched=False))[
-            list(COLUMNS)
-        ]  # format 1 lacks it
+        # Format 1 lacks it.
+        return (batch if "switched" in batch else batch.assign(switched=False))[list(COLUMNS)]
     except (OSError, ValueError, LookupError, TypeError, NotImplementedError):
         return None
 

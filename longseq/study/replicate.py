@@ -136,9 +136,8 @@ class Design:
             if term not in truth:
                 continue
             row: dict[str, Any] = {"term": term, "estimate": contrast.estimate}
-            if (
-                contrast.withheld == "negative_variance"
-            ):  # counted as an interval of no width, as the paper does
+            # Counted as an interval of no width, as the paper does.
+            if contrast.withheld == "negative_variance":
                 yield row | {
                     "se": 0.0,
                     "lower": contrast.estimate,

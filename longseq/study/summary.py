@@ -9,10 +9,11 @@ import pandas as pd
 from longseq.base.arrays import Floats
 
 MEASURES = ("na_percent", "bias", "sd", "median_se", "coverage", "median_width", "negative_variance_percent")
+# They follow the others' errors, so that no column moves.
 LATER_MEASURES = (
     "rejection_rate",
     "switched_percent",
-)  # they follow the others' errors, so that no column moves
+)
 UNKNOWN = (math.nan, math.nan)
 
 

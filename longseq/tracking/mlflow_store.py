@@ -222,6 +222,10 @@ def _check_database(uri: str, *, create: bool) -> None:
 def _client(address: Address, artifact_root: str | None) -> Any:
     """A database's client would otherwise make ./mlruns, and keep the default experiment's artifacts there."""
     settings, key = vars(stores), "DEFAULT_LOCAL_FILE_AND_ARTIFACT_PATH"
+    if str(address).startswith(
+        "http"
+    ):  # MLflow 3.4 sends artifacts to the global address, and not the client's
+        settings["_tracking_uri"] = address
     usual, settings[key] = settings[key], artifact_root or settings[key]
     try:
         return mlflow.MlflowClient(mlflow_uri(address))

@@ -140,9 +140,8 @@ class Cluster(Engine):
 
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # its table of versions; those that matter are errors
+            # Its table of versions; those that matter are errors.
+            with warnings.catch_warnings(action="ignore"):
                 client = Client(self.address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError, TimeoutError):
             raise InputError(

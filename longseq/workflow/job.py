@@ -113,12 +113,15 @@ class Job:
             message = f"{counted(lacking, 'new row')} lack their history, and get no prediction."
             notes.append(Note("history_missing", message))
         predictions = None if new_rows is None or predicted is None else (new_rows, predicted)
-        return replace(
+        result = replace(
             result,
             warnings=(*result.warnings, *notes),
             requested=Requested(contrasts, predictions, curve, effects),
             options=self.options,
         )
+        for name in ("summary", "independence", "first_choice", "tests", "influence", "effects_file"):
+            getattr(result, name)  # on the worker, since arrays that have travelled can round differently
+        return result
 
 
 def _new_rows(path: Path, data: ModelData) -> pd.DataFrame:

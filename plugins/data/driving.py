@@ -41,9 +41,8 @@ class DrivingStudy(DataSource):
         driver = np.repeat(np.arange(self.drivers), rng.multinomial(self.trips, shares / shares.sum()))
         frame, days = self._trips(driver, rng)
         months = frame["months_licensed"].to_numpy()
-        log_rate = (
-            0.5 * (months - 3) * (months - 9) * (months - 16) / 200
-        )  # a cubic, which any cubic spline can fit
+        # A cubic, which any cubic spline can fit.
+        log_rate = 0.5 * (months - 3) * (months - 9) * (months - 16) / 200
         for name, ratios in RATE_RATIOS.items():
             log_rate += np.log(list(ratios.values()))[frame[name].cat.codes]
         decay = np.where(np.diff(driver, prepend=-1) != 0, np.inf, GAMMA * np.diff(days, prepend=0.0))

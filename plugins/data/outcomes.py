@@ -61,9 +61,8 @@ class Population:
 
     def _given(self, origin: float, level: Floats, effects: Floats) -> Floats:
         intercept = origin + level
-        if (
-            self.family.link_name == "log"
-        ):  # one cap for all subjects keeps risks under 1, and the ratios exact
+        # One cap for all subjects keeps risks under 1, and the ratios exact.
+        if self.family.link_name == "log":
             intercept = np.minimum(
                 intercept, np.log(LARGEST_RISK) - (self._grid[0] @ [0, self.alpha, self.beta]).max()
             )

@@ -18,7 +18,7 @@ def series():
 
 def test_by_period_equals_dense_algebra(series):
     design, period = sm.add_constant(series[["x", "wave"]]), np.floor(series["time"] / 0.05).astype(int)
-    glm = sm.GLM(series["y"], design, sm.families.Poisson(), exposure=series["exposure"])
+    glm = sm.GLM(series["y"], design, sm.families.Poisson(), exposure=series["exposure"].to_numpy())
     plain = glm.fit(tol=1e-12, cov_type="cluster", cov_kwds={"groups": period, "use_correction": False})
     options = {"subject": None, "correlation": "independence"}
     result = fit(series, "y ~ x + wave", variance=TwoWay(0.05), **options).estimates

@@ -33,7 +33,7 @@ def with_dummies(frame):
 
 def test_independence_equals_a_glm_with_dummies(frame):
     kept, group, design = with_dummies(frame)
-    glm = sm.GLM(kept["y"], design, sm.families.Poisson(), exposure=kept["exposure"])
+    glm = sm.GLM(kept["y"], design, sm.families.Poisson(), exposure=kept["exposure"].to_numpy())
     expected = glm.fit(
         tol=1e-12, cov_type="cluster", cov_kwds={"groups": kept["subject"], "use_correction": False}
     )
@@ -53,7 +53,7 @@ def test_independence_equals_a_glm_with_dummies(frame):
 def test_two_way_equals_statsmodels(frame):
     kept, _, design = with_dummies(frame)
     groups = np.column_stack((kept["subject"], np.floor(kept["time"] / 0.07))).astype(int)
-    glm = sm.GLM(kept["y"], design, sm.families.Poisson(), exposure=kept["exposure"])
+    glm = sm.GLM(kept["y"], design, sm.families.Poisson(), exposure=kept["exposure"].to_numpy())
     expected = glm.fit(tol=1e-12, cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False})
     result = fit(frame, strata="s", correlation="independence", variance=TwoWay(0.07))
     assert "two_way_not_positive" not in codes(result)

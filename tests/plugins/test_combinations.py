@@ -47,9 +47,8 @@ def test_every_combination_gives_a_result_or_a_reason(correlation):
     results = 0
     for name, method, outcome in zip(names, methods, analyse(panel, methods, Seed(0)), strict=True):
         if isinstance(outcome, Exception):
-            with pytest.raises(
-                InputError, match=r"\b(Use|Add|Choose|Lower|Set) "
-            ):  # before any work, with a remedy
+            # Before any work, with a remedy.
+            with pytest.raises(InputError, match=r"\b(Use|Add|Choose|Lower|Set) "):
                 method.check(panel)
             continue
         for term in outcome.inference.terms:

@@ -80,9 +80,8 @@ class Leverage:
 
     def lone_directions(self, least: float = FULL_LEVERAGE) -> Floats:
         """Rows d with d' H d = 1, each a change of the coefficients that only one cluster can see."""
-        if isinstance(self.source, Blocks) and "axes" not in vars(
-            self
-        ):  # the trace rules out nearly all clusters
+        # The trace rules out nearly all clusters.
+        if isinstance(self.source, Blocks) and "axes" not in vars(self):
             inverse = self.inverse_root.T @ self.inverse_root
             values, vectors = self._decomposed(
                 self.source.each(lambda _, own: own[np.einsum("iab,ab->i", own, inverse) > least / 2])

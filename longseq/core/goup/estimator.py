@@ -116,10 +116,11 @@ def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float, tuple[
     variance_bounds = (0.0, LARGEST_SERIAL_VARIANCE if apart.any() else 0.0)
     gamma_bounds = (0.0, 0.0)
     if apart.any():
+        # From a decay as slow as the longest span.
         gamma_bounds = (
             0.0,
             fastest_decay(sums.gap, sums.expected),
-        )  # from a decay as slow as the longest span
+        )
     if held.sigma_c2 is not None:
         variance_bounds = (held.sigma_c2, held.sigma_c2)
     if held.gamma is not None:

@@ -53,9 +53,8 @@ class Satterthwaite:
             mean, total = mean + diagonal.sum(), total + diagonal @ diagonal - squares @ squares
             products += f.T @ f
         total += float(np.vdot(products, products))
-        return (
-            float(mean**2 / total) if total > 0 and mean > 0 else np.nan
-        )  # rounding, where single clusters decide all
+        # Rounding leaves none where single clusters decide all.
+        return float(mean**2 / total) if total > 0 and mean > 0 else np.nan
 
     def _of_several(self, whitened: Floats) -> float:
         p, q = whitened.shape
@@ -73,9 +72,8 @@ class Satterthwaite:
             diagonal(vectors, own * (1 - values), whitened).sum(axis=0) for vectors, values, own, _ in pieces
         )
         try:
-            whitened = (
-                whitened @ np.linalg.inv(np.linalg.cholesky(mean)).T
-            )  # so that the estimator's mean is I
+            # So that the estimator's mean is I.
+            whitened = whitened @ np.linalg.inv(np.linalg.cholesky(mean)).T
         except np.linalg.LinAlgError:
             return np.nan
         total = sum(

@@ -118,9 +118,8 @@ class Variance:
     """The coefficients' variance matrix, and the reference distribution that goes with it."""
 
     matrix: Floats
-    df: float | Callable[[Floats], float] = (
-        math.inf
-    )  # inf is normal; a function is given the contrasts, as rows
+    # inf is normal; a function is given the contrasts, as rows.
+    df: float | Callable[[Floats], float] = math.inf
     clusters: int | None = None  # how many clusters it is the spread between; None if it is no such spread
     allows_shared_shocks: bool = False  # it holds when subjects are correlated at the same time
     settings: Mapping[str, float] = field(default_factory=dict)  # what the estimator chose for itself

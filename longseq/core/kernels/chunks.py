@@ -19,9 +19,8 @@ def chunks(starts: Integers) -> list[tuple[int, int]]:
     count = len(starts) - 1
     if starts[-1] <= CHUNK_ROWS:
         return [(0, count)]
-    cuts = (
-        np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS)) // MOST_LANES * MOST_LANES
-    )  # full packs
+    # Cut so that the packs are full.
+    cuts = np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS)) // MOST_LANES * MOST_LANES
     return list(pairwise(sorted({*cuts.tolist(), count})))
 
 

@@ -173,9 +173,8 @@ class Split:
     """A stratified sample as it is solved: the strata are its subjects, and a cluster's rows in one are a sequence."""
 
     sample: Sample
-    order: (
-        Integers | None
-    )  # its rows' places in the whole, each within its own cluster; None if they have not moved
+    # Its rows' places in the whole, each within its own cluster; None if they have not moved.
+    order: Integers | None
     firsts: Integers  # cluster i has the sequences `firsts[i]:firsts[i + 1]`
 
     def in_time_order(self, values: Floats, start: int = 0) -> Floats:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from longseq.base.notes import InputError
+from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.text import Text
 
 _PARTS = (
@@ -38,7 +39,7 @@ def to_durations(text: Text) -> pd.Series:
         )
     parts = pa.Table.from_struct_array(pc.extract_regex(text.values, f"^{_PARTS}$")).to_pandas().fillna("")
     days, hours, minutes, seconds = (
-        ("0" + parts[field].astype("str").str.replace(",", ".")).astype("float64").to_numpy()
+        ("0" + parts[field].astype(STRINGS).str.replace(",", ".")).astype("float64").to_numpy()
         for field in ("days", "hours", "minutes", "seconds")
     )
     # Python writes minus one hour as -1 day, 23:00:00: there the sign is the days' alone.

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import InputError
+from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.text import MISSING, Spelling, Text, as_text, to_text
 
 _MINUS = "\N{MINUS SIGN}"
@@ -93,7 +94,7 @@ def to_numbers(text: Text, spelling: Spelling, advice: str = "") -> Floats:
 
 def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell proves, as 0,5 does and 1,234 does not."""
-    text = to_text(pd.Series(list(cells), dtype="str"), MISSING)
+    text = to_text(pd.Series(list(cells), dtype=STRINGS), MISSING)
     fits = {mark: text.matches(pattern) for mark, pattern in _NUMBER.items()}
     return {mark for mark, other in _OTHER_MARK.items() if (fits[mark] & ~fits[other]).any()}
 

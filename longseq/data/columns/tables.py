@@ -30,6 +30,8 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def from_arrow(values: pa.ChunkedArray, field: pa.Field) -> pd.Series:
+    if pa.types.is_dictionary(values.type):  # older Arrow cannot convert polars' unsigned codes
+        values = values.cast(pa.dictionary(pa.int32(), values.type.value_type, values.type.ordered))
     # Whole numbers with gaps would become floats, in which long ids merge.
     keep_whole = pd.ArrowDtype if pa.types.is_integer(values.type) else None
     column = pd.Series(values.to_pandas(date_as_object=False, types_mapper=keep_whole), copy=False)

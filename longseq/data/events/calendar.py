@@ -48,9 +48,8 @@ class Calendar:
             start = float(phases[0])  # as for weeks that begin on a Sunday
         elif for_dates and not step.in_months and step.size % 7 == 0:
             start = MONDAY
-        elif (
-            for_dates and not step.follows_the_clock
-        ):  # a local midnight, which in India is no whole hour of UTC
+        # A local midnight, which in India is no whole hour of UTC.
+        elif for_dates and not step.follows_the_clock:
             start = float(step.scale(times.dropna()[:1].dt.normalize())[0] % step.size)
         return Calendar(step, for_dates, times.dt.tz if for_dates else None, start)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, quote, quote_all, quote_rows
+from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.categories import codes_of, combined, text_ids
 from longseq.data.columns.steps import Step
 from longseq.data.columns.text import as_text, to_text
@@ -68,9 +69,8 @@ class Spans:
         moments = calendar.measure(tables.log[tables.time].dropna())
         periods = np.unique(calendar.period_of(tables.log[tables.time].dropna()))
         is_finer = len(np.unique(np.floor(moments))) > len(periods)
-        if (
-            tables.times is None and calendar.for_dates and is_finer
-        ):  # a log that starts in mid-month has half of it
+        # A log that starts in mid-month has half of it.
+        if tables.times is None and calendar.for_dates and is_finer:
             begins, ends = (
                 np.full(subjects, np.floor(moments.min())),
                 np.full(subjects, np.floor(moments.max()) + 1),
@@ -151,7 +151,7 @@ def _subjects(tables: Tables) -> tuple[pd.DataFrame, Integers, Integers, Integer
             )
     frames = [tables.log, tables.subjects, times if times is not None and ids[0] in times else None]
     stacked = pd.concat(
-        [frame[ids].astype("str") for frame in frames if frame is not None], ignore_index=True
+        [frame[ids].astype(STRINGS) for frame in frames if frame is not None], ignore_index=True
     )
     stacked = pd.DataFrame({name: text_ids(to_text(stacked[name], ())) for name in ids})
     codes = codes_of(combined([stacked[name] for name in ids])).astype(np.int64)
@@ -280,9 +280,8 @@ def _on_filling(count: pd.Series, periods: Floats, tables: Tables, calendar: Cal
     if tables.times is None and not (entry and leaving):
         message += " If it was not, give data.times, or entry and exit in data.subjects."
     distinct, place = np.unique(periods, return_inverse=True)
-    due = np.append(
-        0, np.cumsum(np.bincount(place) * count.mean())
-    )  # events before each period, at an even rate
+    # Events before each period, at an even rate.
+    due = np.append(0, np.cumsum(np.bincount(place) * count.mean()))
     active = np.concatenate(([-1], np.flatnonzero(np.bincount(place, count > 0)), [len(distinct)]))
     silent = due[active[1:]] - due[active[:-1] + 1]
     if silent.max() > SILENT_EVENTS:

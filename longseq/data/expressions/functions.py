@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from longseq.base.quoting import quote, quote_all
+from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.categories import as_labels, codes_of
 from longseq.data.columns.dates import placed
 from longseq.data.columns.durations import SECONDS_IN
@@ -94,7 +95,7 @@ def as_character(x: Any, *, scope: Scope) -> Any:
     if not isinstance(x, pd.Series):
         return as_text(x)
     column = categories_of(x if is_text(x) else x.rename(None), scope).values
-    return column.cat.rename_categories([as_text(level) for level in column.cat.categories]).astype("str")
+    return column.cat.rename_categories([as_text(level) for level in column.cat.categories]).astype(STRINGS)
 
 
 def as_numeric(x: Any, units: str = "days", *, scope: Scope) -> Any:

@@ -13,6 +13,7 @@ from pyarrow import csv as arrow_csv
 
 from longseq.base.notes import InputError
 from longseq.base.quoting import FILE_LINE, counted
+from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.names import locate
 from longseq.data.columns.numbers import decimal_marks_shown
 from longseq.data.columns.text import MISSING, Spelling
@@ -125,7 +126,7 @@ def read_irregular(path: Path, encoding: str, layout: Layout, positions: Mapping
         while (batch := list(islice(rows, _ROWS_AT_ONCE))) or not pieces:
             index = pd.Index(np.array([line for line, _ in batch], dtype=np.int64), name=FILE_LINE)
             cells = {name: [row[at] for _, row in batch] for name, at in positions.items()}
-            pieces.append(pd.DataFrame(cells, index=index, dtype="str"))
+            pieces.append(pd.DataFrame(cells, index=index, dtype=STRINGS))
     return pd.concat(pieces)
 
 

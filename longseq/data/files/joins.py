@@ -8,6 +8,7 @@ import pandas as pd
 
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, quote, quote_all, quote_rows
+from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.categories import codes_of, combined, from_codes, levels_of, without_unused
 from longseq.data.columns.dates import resolution
 from longseq.data.columns.numbers import as_decimals
@@ -108,7 +109,7 @@ def _join(
         )
     table, other, own = table[known], other[known], without_unused(own)
     refuse_repeats(other, side)
-    keys, listed = levels_of(own), pd.Index(other.astype("str"))
+    keys, listed = levels_of(own), pd.Index(other.astype(STRINGS))
     unmatched, unused = keys[~keys.isin(listed)], listed[~listed.isin(keys)]
     if len(keys) and len(unmatched) == len(keys):
         raise InputError(

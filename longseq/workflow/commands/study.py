@@ -42,9 +42,8 @@ def main(arguments: Arguments, composer: Composer) -> int:
     if arguments.multirun:
         raise InputError("A study takes no -m. List what varies under study.scenarios and study.methods.")
     config = composer.compose(arguments.overrides)
-    is_simulation = not config["table"][
-        "methods"
-    ]  # table6 is none, but belongs with the paper's other tables
+    # table6 is none, but belongs with the paper's other tables.
+    is_simulation = not config["table"]["methods"]
     if is_simulation:
         if config["engine"]["name"] == "threads" and "engine=threads" not in arguments.overrides:
             config = composer.vary(

@@ -3,6 +3,7 @@ import re
 import socket
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -41,7 +42,10 @@ def test_serves_a_moved_store_on_loopback_and_ends_with_the_command(project, tmp
             listening = [c for process in family for c in process.net_connections() if c.status == "LISTEN"]
             assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
             assert fetch(f"{address}/get-artifact?run_uuid={run_id}&path=report.html") == "<h1>Report</h1>"
-            assert json.loads(fetch(f"{address}/ajax-api/3.0/mlflow/ui-telemetry"))["disable_ui_telemetry"]
+            if not metadata.version("mlflow").startswith("3.4."):  # whose interface has no telemetry
+                assert json.loads(fetch(f"{address}/ajax-api/3.0/mlflow/ui-telemetry"))[
+                    "disable_ui_telemetry"
+                ]
         finally:
             command.kill()
     wait_until(lambda: all(map(has_ended, family)))
