@@ -227,7 +227,9 @@ def _client(address: Address, artifact_root: str | None) -> Any:
     ):  # MLflow 3.4 sends artifacts to the global address, and not the client's
         settings["_tracking_uri"] = address
     usual, settings[key] = settings[key], artifact_root or settings[key]
+    logging.disable()  # older versions turn their migrations' log back on
     try:
         return mlflow.MlflowClient(mlflow_uri(address))
     finally:
+        logging.disable(logging.NOTSET)
         settings[key] = usual

@@ -148,6 +148,11 @@ class Cluster(Engine):
                 f"No Dask scheduler answers at {self.address}. Start one with `dask scheduler`, correct "
                 "engine.address, or use engine=local."
             ) from None
+        except (TypeError, LookupError, AttributeError):  # they cannot even agree on how to connect
+            raise InputError(
+                f"The scheduler at {self.address} runs another version of Dask than this machine's "
+                f"{metadata.version('distributed')}. Install one version on all."
+            ) from None
         with client, tempfile.TemporaryDirectory() as scratch:
             _require_same_versions(client)
             _await_workers(client, self.wait)
