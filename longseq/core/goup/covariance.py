@@ -97,7 +97,7 @@ def series(sigma_c2: float) -> Floats:
     """Weights w_m, m = 1, 2, ..., with sum w_m x^m = exp(sc2 x) - 1 for x from 0 to 1.
 
     They start as sc2^m / m!. Taking off a Chebyshev polynomial then removes the highest power at 4^-m of its cost
-    (Lanczos's economisation), for as long as all stay positive: 9 terms do the work of 13 at sc2 = 1.
+    (Lanczos's economisation), for as long as all stay positive: 8 terms do the work of 13 at sc2 = 1.
     """
     weights, allowed = [sigma_c2], SERIES_TOLERANCE * math.expm1(sigma_c2)
     while (following := weights[-1] * sigma_c2 / (len(weights) + 1)) > allowed / 10:

@@ -14,6 +14,7 @@ from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.categories import codes_of, combined, text_ids
 from longseq.data.columns.steps import Step
 from longseq.data.columns.text import as_text, to_text
+from longseq.data.doubts import stray_subjects
 from longseq.data.events.calendar import Calendar
 from longseq.data.limits import check_rows
 
@@ -94,8 +95,9 @@ class Spans:
 
 def count_events(tables: Tables, outcome: str, period: object) -> Counted:
     log, time, times = tables.log, tables.time, tables.times
-    if log[time].isna().all():
-        raise InputError(f"The log has no row with a time in {quote(time)}. Check how it was saved.")
+    for name in (time, *tables.ids):
+        if log[name].isna().all():
+            raise InputError(f"The log has no row with a value in {quote(name)}. Check how it was saved.")
     calendar = Calendar.of(period, log[time], None if times is None else times[time])
     people, own, listed, timed = _subjects(tables)
     spans, at = Spans.of(tables, calendar, listed, len(people)), calendar.period_of(log[time])
@@ -117,13 +119,16 @@ def count_events(tables: Tables, outcome: str, period: object) -> Counted:
     notes = _on_strays(log[time], own, placed, amounts, tables)
     if (
         tables.count is None
-        and np.bincount(row[placed]).max() == 1
+        and np.bincount(row[placed]).max(initial=0) == 1
         and placed.sum() ** 2 / (2 * len(subject)) > SILENT_EVENTS
     ):
         message = f"No subject has two rows in one {calendar.step.words}, as a log of single events would by chance."
         notes.append(
             Note("no_repeats", f"{message} If the file has a column of counts, name it in data.count.")
         )
+
+    if tables.ids and tables.subjects is None and timed is None:  # nothing else vouches for an id
+        notes += stray_subjects(own[own >= 0], people.agg(" ".join, axis="columns").tolist())
 
     frame = people.take(subject).reset_index(drop=True)
     frame[time] = calendar.starts(periods)

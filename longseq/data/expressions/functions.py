@@ -1,5 +1,6 @@
 """The functions that a formula may call, by R's names and with R's meanings."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial, reduce
@@ -130,8 +131,8 @@ def difftime(time1: Any, time2: Any, units: str = "days", *, scope: Scope) -> An
     return as_numeric(between(scope, later, earlier), units, scope=scope)
 
 
-def log(x: Any, base: Any = np.e, *, scope: Scope) -> Any:
-    exact = {np.e: np.log, 2: np.log2, 10: np.log10}.get(base) if np.ndim(base) == 0 else None
+def log(x: Any, base: Any = math.e, *, scope: Scope) -> Any:
+    exact = {math.e: np.log, 2: np.log2, 10: np.log10}.get(base) if np.ndim(base) == 0 else None
     return exact(scope.numbers(x)) if exact else np.log(scope.numbers(x)) / np.log(scope.numbers(base))
 
 

@@ -210,3 +210,20 @@ def test_signs_of_a_forgotten_count_and_of_a_log_that_starts_late(load):
     )[2]
     assert "from 2024-01-01 to 2024-04-09" in notes["zeros_filled"]
     assert "data.count" in notes["no_repeats"]
+
+
+def test_a_log_with_a_stray_id_warns_and_one_without_ids_is_refused(run):
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"area": [*rng.choice(list("abcde"), 300), "<b>a"], "day": rng.integers(60, size=301)})
+    fit = [
+        "fit",
+        "data=events",
+        "data.path=log.csv",
+        "model.subject=area",
+        "model.time=day",
+        "model.formula=n ~ day",
+    ]
+    log.to_csv("log.csv", index=False)
+    assert "but '<b>a' only one" in run(*fit).err
+    log.assign(area=None).to_csv("log.csv", index=False)
+    assert "no row with a value in 'area'" in run(*fit, status=2).err
