@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -132,3 +134,14 @@ def test_a_missing_code_can_be_a_date_but_not_a_columns_own(frame):
     assert fit(frame, missing=["1900-01-01"]).summary["dropped"] == {"missing date": 1}
     with pytest.raises(longseq.InputError, match=r"model\.where"):
         fit(frame, missing={"x": [9]})
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + bmi", "y ~ ns(x, df=2) + g"])
+def test_later_changes_to_the_frame_do_not_reach_the_result(frame, formula):
+    frame["y"] = frame["y"].astype(float)  # so that nothing needs converting, and memory can be shared
+    untouched, result = fit(frame.copy(deep=True), formula), fit(frame, formula)
+    gc.collect()
+    frame.loc[:, ["y", "x", "bmi"]] = 7.0
+    frame.loc[:, "g"] = "u"
+    pd.testing.assert_series_equal(result.residuals, untouched.residuals)
+    pd.testing.assert_frame_equal(result.effect("x"), untouched.effect("x"))

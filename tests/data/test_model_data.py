@@ -48,13 +48,11 @@ def test_a_plain_sum_does_not_import_formulaic():
     assert subprocess.run([sys.executable, "-P", "-c", code], check=False).returncode == 0
 
 
-def test_frame_and_table_do_not_change_each_other(trips, table_of):
+def test_the_frame_is_not_changed(trips, table_of):
     before = trips.copy(deep=True)
-    table = table_of(trips, "SPEED")
+    table_of(trips, "SPEED")
     table_of(trips, "riders + C(month) + center(speed)", time="start")
     pd.testing.assert_frame_equal(trips, before)
-    trips.loc[0, "speed"] = -1.0
-    assert_array_equal(table.design[1], before["speed"])
 
 
 @pytest.mark.parametrize(

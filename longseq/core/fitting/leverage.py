@@ -58,9 +58,9 @@ class Leverage:
             )
             for k in np.unique(kept):
                 chosen = np.flatnonzero(kept == k)
-                groups[k].append(
-                    (clusters.start + chosen, values[chosen, width - k :], vectors[chosen, width - k :])
-                )
+                # In the order that pickling gives them, since the last digit of a product depends on it.
+                leading = (np.ascontiguousarray(own[chosen, width - k :]) for own in (values, vectors))
+                groups[k].append((clusters.start + chosen, *leading))
         return tuple(Axes(*map(np.concatenate, zip(*groups.pop(k), strict=True))) for k in list(groups))
 
     def _decomposed(self, information: Floats) -> tuple[Floats, Floats]:
