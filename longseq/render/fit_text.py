@@ -65,6 +65,8 @@ def data_line(result: Result) -> str:
     sizes = f"{rows:,} rows{strata}, {counted(subjects, 'subject')}"
     sizes += f", {result.data.count.sum():,.0f} events" * result.family.is_whole
     lost = f"; rows dropped: {sum(dropped.values()):,}" if dropped else ""
+    if strata:  # no warning accounts for these
+        lost += "".join(f", {n:,} in a {why}" for why, n in dropped.items() if why not in result.data.dropped)
     return f"{result.dataset.description}: {sizes}{lost}"
 
 

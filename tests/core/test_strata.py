@@ -43,6 +43,7 @@ def test_independence_equals_a_glm_with_dummies(frame):
     )
     assert (result.summary["strata"], result.summary["subjects"]) == (group.nunique(), 10)
     assert result.summary["dropped"] == {"stratum without events": len(frame) - len(kept)}
+    assert f"{len(frame) - len(kept):,} in a stratum without events" in str(result)
     model = fit(frame, strata="s", correlation="independence", variance="model")
     assert_allclose(model.estimates.loc[SLOPES, "se"], glm.fit(tol=1e-12, scale="X2").bse[:2], rtol=1e-6)
     expected_counts = frame["exposure"] * np.exp(frame[SLOPES] @ expected.params[:2].to_numpy())
