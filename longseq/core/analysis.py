@@ -93,6 +93,7 @@ class _SharedWork:
             variance=estimate.variance,
             stage_two=self._stage_two(method),
             fit_variance=self._slopes_variance(method),
+            trials_per_intercept=estimate.trials_per_intercept,
             unequal_spread=method.unequal_spread,
         )
 
@@ -195,7 +196,7 @@ class _SharedWork:
     def _estimate(self, method: Method, peers: Sequence[Method]) -> Estimate:
         fit, scheme, fixed = self._fit(method), self._scheme(method), method.subject_effects.fixed
         if not scheme.draws or not len(fit.coefficients):
-            return Estimate(fit.coefficients, self._variance(method))
+            return Estimate(fit.coefficients, self._variance(method), fit.trials_per_intercept)
         group = [
             peer
             for peer in peers

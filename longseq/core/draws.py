@@ -27,6 +27,7 @@ DRAWS_FOR_DF = 5
 class Estimate:
     coefficients: Floats
     variance: Variance
+    trials_per_intercept: float
     failed_draws: int = 0
 
 
@@ -61,7 +62,7 @@ def resample(
                 raise FitError("The subsample is too small to give a variance. Draw larger subsamples.")
             if callable(variance.df) and not keep_df and index >= DRAWS_FOR_DF:
                 variance = replace(variance, df=np.nan)  # its arrays are large, and a few draws tell enough
-            return Estimate(fit.coefficients, variance)
+            return Estimate(fit.coefficients, variance, fit.trials_per_intercept)
 
         return [attempt(partial(estimate, request)) for request in range(len(recipes))]
 
@@ -96,7 +97,8 @@ def _combine(outcomes: Sequence[Estimate | LongseqError]) -> Estimate:
     variance = replace(
         fitted[0].variance, matrix=matrix, df=partial(_mean_df, rules[:DRAWS_FOR_DF]), notes=notes
     )
-    return Estimate(coefficients.mean(axis=0), variance, failures.total())
+    each = float(np.mean([draw.trials_per_intercept for draw in fitted]))
+    return Estimate(coefficients.mean(axis=0), variance, each, failures.total())
 
 
 def _mean_df(variances: Sequence[Variance], contrasts: Floats) -> float:

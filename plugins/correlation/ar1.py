@@ -67,10 +67,10 @@ class Ar1(WorkingCorrelation):
         finite = gaps[np.isfinite(gaps)]
         if not len(finite) or scale == 0:
             return Ar1Covariance(1.0, scale)  # no pair of rows that any decay could affect
-        residuals = fit.pearson_residuals / math.sqrt(scale)
+        residuals = fit.pearson_residuals * np.sqrt(fit.row_sizes / scale)
 
         def misfit(log_decay: float) -> tuple[float, float]:
-            return _misfit(subjects.starts, gaps, residuals, math.exp(log_decay))
+            return _misfit(subjects.starts, gaps, residuals, fit.row_sizes, math.exp(log_decay))
 
         # From hardly any decay over the longest span, to no correlation left at the shortest gap.
         grid = np.linspace(math.log(0.1 / np.ptp(subjects.time)), math.log(40 / finite.min()), 30)
@@ -104,22 +104,24 @@ def _gaps(sequences: Sequences) -> Floats:
 
 
 @kernel
-def _misfit(starts: Integers, gaps: Floats, residuals: Floats, decay: float) -> tuple[float, float]:
-    """The sum over pairs of rho^2 - 2 e e' rho, rho = exp(-decay gap), and its derivative in the decay.
+def _misfit(
+    starts: Integers, gaps: Floats, residuals: Floats, sizes: Floats, decay: float
+) -> tuple[float, float]:
+    """The sum over pairs of w w' (rho^2 - 2 e e' rho), rho = exp(-decay gap), and its derivative in the decay.
 
+    `residuals` are w e, for the rows' `sizes` w.
     Each row's sums over the rows before it follow from the previous row's, so one pass covers all pairs.
     """
     loss = slope = 0.0
     for i in range(len(starts) - 1):
-        products = lagged_products = squares = lagged_squares = (
-            0.0  # sums of e rho, gap e rho, rho^2, gap rho^2
-        )
+        # Sums of w e rho, gap w e rho, w rho^2 and gap w rho^2.
+        products = lagged_products = squares = lagged_squares = 0.0
         for j in range(starts[i] + 1, starts[i + 1]):
             rho = exp(-min(decay * gaps[j], 200.0))
             products = rho * (products + residuals[j - 1])
             lagged_products = rho * lagged_products + gaps[j] * products
-            squares = rho * rho * (squares + 1)
+            squares = rho * rho * (squares + sizes[j - 1])
             lagged_squares = rho * rho * lagged_squares + gaps[j] * squares
-            loss += squares - 2 * residuals[j] * products
-            slope += 2 * (residuals[j] * lagged_products - lagged_squares)
+            loss += sizes[j] * squares - 2 * residuals[j] * products
+            slope += 2 * (residuals[j] * lagged_products - sizes[j] * lagged_squares)
     return loss, slope

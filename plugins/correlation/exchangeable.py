@@ -55,11 +55,14 @@ class Exchangeable(WorkingCorrelation):
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
         """The mean product of Pearson residuals over all pairs, divided by their mean square, as in geepack."""
         residuals, subjects = fit.pearson_residuals, fit.sample.clusters
-        squares = float(np.square(residuals).sum())
-        scale = squares / len(residuals)
-        pairs = float((subjects.lengths * (subjects.lengths - 1)).sum())
-        products = float(np.square(np.add.reduceat(residuals, subjects.starts[:-1])).sum()) - squares
-        estimate = products / (pairs * scale) if pairs * scale else 0.0
+
+        def over_pairs(values: Floats) -> float:
+            return float(np.square(np.add.reduceat(values, subjects.starts[:-1])).sum() - values @ values)
+
+        # A pair counts as the product of its rows' sizes, whose roots the residuals hold already.
+        scale, pairs = float(np.square(residuals).mean()), over_pairs(fit.row_sizes)
+        products = over_pairs(np.sqrt(fit.row_sizes) * residuals)
+        estimate = products / (pairs * scale) if scale and subjects.lengths.max() > 1 else 0.0
         # R is positive definite only for -1 / (k - 1) < alpha < 1.
         alpha = float(np.clip(estimate, -0.95 / max(subjects.lengths.max() - 1, 1), 0.99))
         message = (

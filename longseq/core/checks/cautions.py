@@ -55,10 +55,10 @@ def notes_of(
         yield Note(
             "few_subjects",
             f"The intervals within subjects are by period, so they hold for these {subjects} subjects, and do not "
-            "allow for others having other effects. For that use variance=cr2, whose intervals are much wider.",
+            "allow for others having other effects. For that use variance=cr2.",
         )
     yield from _weight_notes(inference)
-    yield from _short_sequence_notes(inference)
+    yield from _short_sequence_notes(inference, method.resampling.draws > 0)
     yield from _movement_notes(inference.panel, method.subject_effects)
     yield from _zero_event_notes(inference.panel, method.subject_effects)
     yield from (*inference.fit.covariance.notes, *inference.variance.notes)
@@ -114,24 +114,30 @@ def _weight_notes(inference: Inference) -> Iterator[Note]:
         )
 
 
-def _short_sequence_notes(inference: Inference) -> Iterator[Note]:
+def _short_sequence_notes(inference: Inference, resampled: bool) -> Iterator[Note]:
     """With T trials for each intercept, a logit's slopes are too far from 0 by about 1 / (T - 1)."""
     panel, sample = inference.panel, inference.fit.sample
     if panel.family.is_collapsible or not sample.fixed_effects:
         return
-    trials = len(sample.count) if sample.distribution.trials is None else sample.distribution.trials.sum()
-    each = trials / len(inference.fit.intercepts)
+    each = inference.trials_per_intercept
     terms = {panel.names[column]: inference.terms[column] for column in panel.observation_columns}
     biased = [
-        name for name, own in terms.items() if abs(own.estimate) > MATERIAL_SHIFT * own.margin * (each - 1)
+        name
+        for name, own in terms.items()
+        if (
+            each < HANDFUL
+            if np.isnan(own.margin)
+            else abs(own.estimate) > MATERIAL_SHIFT * own.margin * (each - 1)
+        )
     ]
     if biased:
         remedy = "subject_effects=none" if panel.stratum is None else "longer strata"
+        remedy = f"resampling=none, {remedy}" if resampled else remedy
         yield Note(
             "short_sequences",
-            f"Each intercept rests on about {each:.0f} outcomes, which leaves {quote_all(biased)} about "
-            f"{1 / max(each - 1, 1):.0%} too far from no effect. Use {remedy}, or family=poisson for risk ratios, "
-            "which have no such bias.",
+            f"Each intercept rests on about {each:.0f} outcomes{' of a draw' * resampled}, which leaves "
+            f"{quote_all(biased)} about {100 / max(each - 1, 1):.{int(each > 50)}f}% too far from no effect. "
+            f"Use {remedy}, or family=poisson for risk ratios, which have no such bias.",
         )
 
 
@@ -286,17 +292,30 @@ def _stage_two_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
                 "large beside their own. Use subject_effects.slope_error=true.",
             )
     yield from _level_notes(inference, second)
-    if not panel.family.is_whole:
-        return
-    bias = np.abs(second.few_events_bias(panel.events))
+    yield from _bias_notes(inference, second)
+
+
+def _bias_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
+    panel = inference.panel
     se = np.array([inference.terms[column].se for column in panel.subject_columns])
-    few = np.count_nonzero(panel.events < HANDFUL)
-    if few and (biased := (bias > LEAST_BIAS) & (bias > LEAST_BIAS_IN_SE * se)).any():
+    least = np.maximum(LEAST_BIAS * panel.distribution.unit, LEAST_BIAS_IN_SE * se)
+    remedy, named = "Compare with subject_effects=none, which has no such bias.", np.zeros(len(se), bool)
+    if panel.family.is_whole and (few := np.count_nonzero(panel.events < HANDFUL)):
+        bias = np.abs(second.few_events_bias(panel.events))
+        if (named := bias > least).any():
+            yield Note(
+                "few_events",
+                f"Some subjects have only a handful of events ({few:,} have under {HANDFUL}), and the logarithm of a "
+                f"small count is biased. That moves {quote_all(panel.named(panel.subject_columns[named]))} by up to "
+                f"about {np.expm1(bias[named].max()):.0%}. {remedy}",
+            )
+    bias = np.abs(second.noise_bias(panel, inference.fit.coefficients))
+    if (biased := (bias > least) & ~named & (np.arange(len(se)) != second.intercept)).any():
         yield Note(
-            "few_events",
-            f"Some subjects have only a handful of events ({few:,} have under {HANDFUL}), and the logarithm of a small "
-            f"count is biased. That moves {quote_all(panel.named(panel.subject_columns[biased]))} by up to about "
-            f"{np.expm1(bias[biased].max()):.0%}. Compare with subject_effects=none, which has no such bias.",
+            "noisy_levels",
+            "Some subjects' means are far less certain than others', as in short sequences, and on the link's scale a "
+            f"noisy mean is biased. That moves {quote_all(panel.named(panel.subject_columns[biased]))} "
+            f"by up to about {bias[biased].max():.2g} on that scale. {remedy}",
         )
 
 

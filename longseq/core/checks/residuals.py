@@ -22,7 +22,8 @@ class Correlogram:
 
 
 def standardised_residuals(fit: Fit) -> Floats:
-    return fit.pearson_residuals / np.sqrt(fit.scale * (1 + fit.covariance.excess_variance * fit.mean))
+    scale = fit.scale or 1.0  # an exact fit has none
+    return fit.pearson_residuals / np.sqrt(scale * (1 + fit.covariance.excess_variance * fit.mean))
 
 
 def correlogram(fit: Fit) -> Correlogram:

@@ -179,6 +179,17 @@ class Fit:
             return (self.sample.count - self.mean) / np.sqrt(self.mean)
         return self._working[0] * np.sqrt(self.sample.distribution.weighted(self.precision))
 
+    @property
+    def trials_per_intercept(self) -> float:
+        trials = self.sample.distribution.trials
+        return float(len(self.sample.count) if trials is None else trials.sum()) / len(self.intercepts)
+
+    @cached_property
+    def row_sizes(self) -> Floats:
+        """Trials times weights, with mean 1."""
+        sizes = np.broadcast_to(self.sample.distribution.size, len(self.mean))
+        return np.asarray(sizes / sizes.mean())
+
     @cached_property
     def scale(self) -> float:
         if self.covariance.scale is not None:

@@ -11,9 +11,12 @@ from longseq.core.fitting.covariance import Diagonal
 from longseq.core.fitting.fit import Equations, Fit, converged, in_parts, singular
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import weighted_moments
+from longseq.core.panel.distribution import Distribution
 from longseq.core.panel.sample import Sample
 
 MAX_PASSES = 200
+SCORING_PASSES = 20
+NUDGE = 1e-4
 AT_AN_EDGE = 1e-9  # of a probability
 
 
@@ -45,8 +48,12 @@ def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
             continue
         gain, best = best - deviance, deviance
         (equations,), _ = in_parts(partial(at_means, mean, starts), sample, threads)
-        step = equations.step
-        intercept_step = equations.intercept_step - equations.centre @ step
+        stepping = equations
+        # Off the canonical link, scoring can circle for ever round the intercept of a short sequence.
+        if passes > SCORING_PASSES:
+            (stepping,), _ = in_parts(partial(at_means, mean, starts, observed=True), sample, threads)
+        step = stepping.step
+        intercept_step = stepping.intercept_step - stepping.centre @ step
         if not np.isfinite(step).all():
             raise singular()
         beta, intercepts = beta + step, intercepts + intercept_step
@@ -86,15 +93,25 @@ def _null_model(sample: Sample) -> tuple[Floats, Floats]:
 
 
 def at_means(
-    means: Floats, starts: Integers, sample: Sample, subjects: slice, threads: Map
+    means: Floats, starts: Integers, sample: Sample, subjects: slice, threads: Map, *, observed: bool = False
 ) -> tuple[tuple[Equations], tuple[()]]:
-    """The equations under independence, given the means of the whole sample."""
+    """The equations under independence, given the means of the whole sample; with Newton's matrix if `observed`."""
     mean = means[starts[subjects.start or 0] :]
 
     def of(chunk: tuple[int, int]) -> Floats:
         sequences, rows = sample.clusters.part(*chunk)
         own = sample.distribution.take(rows)
         residual, precision = own.working(sample.count[rows], mean[rows])
+        if observed:
+            curvature = np.fmax(_curvature(own, sample.count[rows], mean[rows]), precision / 100)
+            residual, precision = residual * precision / curvature, curvature
         return weighted_moments(sample.design[rows], residual, own.weighted(precision), sequences.starts)
 
     return (Equations.of(np.concatenate(threads(of, chunks(sample.clusters.starts))), sample),), ()
+
+
+def _curvature(own: Distribution, outcome: Floats, mean: Floats) -> Floats:
+    """-d(v r) / d eta, by differences, since a family gives no second derivatives."""
+    linear, nudge = own.family.linear(mean), NUDGE * own.unit
+    below, above = (np.multiply(*own.working(outcome, own.mean(linear + by))) for by in (-nudge, nudge))
+    return np.asarray((below - above) / (2 * nudge))

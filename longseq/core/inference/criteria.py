@@ -27,7 +27,7 @@ def information_criteria(inference: Inference) -> tuple[float, float]:
     deviance = own.family.deviance(sample.count, mean, own.size)
     if own.family.is_whole:
         return deviance + 2 * cic, cic
-    cic /= fit.scale  # the scale is free, and is profiled out
+    cic = cic / fit.scale if fit.scale > 0 else np.nan  # the scale is free, and is profiled out
     return len(mean) * float(np.log(max(deviance, 1e-300) / len(mean))) + 2 * cic, cic
 
 

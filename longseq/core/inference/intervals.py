@@ -54,6 +54,7 @@ class Inference:
     variance: Variance  # of `slopes`
     stage_two: StageTwo | None
     fit_variance: Variance  # of the fit's own coefficients, on which stage two rests even under resampling
+    trials_per_intercept: float  # in the fits that gave the slopes
     unequal_spread: bool = False  # stage two takes HC2 where that gives the wider interval
 
     @cached_property

@@ -44,7 +44,7 @@ class StageTwo:
     variance: Floats  # the paper's
     df: float
     sigma_b2: float
-    noise: float  # the log rates' mean model-based variance, given the subjects
+    noises: Floats  # each log rate's model-based variance, given the subject
     log_rates: Floats  # nu_i, where every observation-level column is 0
     # With the slopes beta, the coefficients are (a part with variance `own_variance`) - loading beta, and
     # the two parts are about uncorrelated.
@@ -54,6 +54,10 @@ class StageTwo:
     residuals: Floats
     modelled: Floats  # each log rate's variance, were there one spread for all subjects
     leverage: Leverage  # of the subjects, each of rank one
+
+    @property
+    def noise(self) -> float:
+        return float(self.noises.mean())
 
     @cached_property
     def _remaining(self) -> Floats:
@@ -98,6 +102,18 @@ class StageTwo:
         shortfall = np.log((events + HALF_EVENT) / np.maximum(events, HALF_EVENT))
         return self.projection @ (shortfall if self.effects.reweighted else -shortfall)
 
+    def noise_bias(self, panel: Panel, slopes: Floats) -> Floats:
+        """Likewise for any outcome: with the inverse link h, a level of variance v is off by -v h'' / (2 h')."""
+        level = self.log_rates + panel.means[: len(self.log_rates)] @ slopes
+        step = panel.distribution.unit / 10
+        with np.errstate(all="ignore"):
+            below, middle, above = (panel.family.mean(level + by) for by in (-step, 0, step))
+            bend = np.nan_to_num(
+                2 * (above - 2 * middle + below) / (step * (above - below)), posinf=0, neginf=0
+            )
+        # The logarithm makes it exact for a log-normal mean, and tames a subject that says next to nothing.
+        return np.asarray(self.projection @ (-np.sign(bend) * np.log1p(np.abs(bend) * self.noises) / 2))
+
 
 def stage_two(panel: Panel, fit: Fit, effects: SubjectEffects) -> StageTwo:
     subjects = len(panel.lengths) if effects.zero_events == "half" else panel.informative
@@ -136,7 +152,7 @@ def stage_two(panel: Panel, fit: Fit, effects: SubjectEffects) -> StageTwo:
         variance=restore @ variance @ restore.T,
         df=df,
         sigma_b2=sigma_b2,
-        noise=float(fit.scale * noise.mean()),
+        noises=fit.scale * noise,
         log_rates=log_rates,
         own_variance=restore @ own_variance @ restore.T,
         loading=restore @ projection @ centres,
