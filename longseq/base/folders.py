@@ -45,10 +45,12 @@ def check_writable(path: Path, kind: str = "fit") -> None:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"Cannot write to {path}: {nearest} is read-only for you. {_REMEDY}")
         if path.exists() and not _own_names(path, kind) and (others := _visible_names(path)):
-            raise InputError(
-                f"{path} holds files that are not a {kind} by longseq (such as {min(others)}), "
-                f"so it is left as it is. {_REMEDY}"
+            cause = (
+                f"is not a {kind} by longseq, or its {_SUMMARY} is damaged"
+                if _SUMMARY in others
+                else f"holds files that are not a {kind} by longseq (such as {min(others)})"
             )
+            raise InputError(f"{path} {cause}, so it is left as it is. {_REMEDY}")
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. {_REMEDY}") from error
 

@@ -62,7 +62,7 @@ def planning(analysis: Analysis) -> dict[str, float | None]:
     within = panel.offset - np.repeat(
         np.add.reduceat(panel.offset, panel.starts[:-1]) / panel.lengths, panel.lengths
     )
-    between = analysis.parameters.get("sigma_b2", math.nan) if second is None else second.sigma_b2
+    between = math.nan if second is None else second.sigma_b2
     if second is not None and not second.effects.reweighted:  # the spread of estimates holds their own noise
         between -= second.noise
     return {

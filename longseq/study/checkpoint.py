@@ -22,6 +22,7 @@ FORMAT = {"format": "longseq-study", "format_version": 2}
 MANIFEST = "study.json"
 LOCK = ".longseq-study-lock"
 CHECKED = "sha256-"
+_BATCH_NAME = re.compile(rf"({CHECKED})?[0-9a-f]{{32}}\.parquet")
 _OWN_START = re.compile(
     rb"\A(\xef\xbb\xbf)?(scenario,|subjects,rows,)method,|'unsafe-inline'\">\s*<title>(\w+ study|Power)</title>"
 )
@@ -49,7 +50,9 @@ class Checkpoint:
 
     def _read(self) -> pd.DataFrame:
         batches = [pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)]
-        for path in sorted(self._batches.glob("[!.]*.parquet")):
+        for path in sorted(self._batches.glob("*.parquet")):
+            if not _BATCH_NAME.fullmatch(path.name):
+                continue
             if (batch := _batch(path)) is None:
                 self.damaged.append(path.replace(path.with_suffix(".damaged")))
             else:
@@ -70,8 +73,12 @@ def _batch(path: Path) -> pd.DataFrame | None:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Mend that, or delete it.") from None
-    if path.name.startswith(CHECKED) and not path.name.startswith(_name_of(content).removesuffix(".parquet")):
+    if path.name.startswith(CHECKED) and path.name != _name_of(content):
         return None
+    return _rows(content)
+
+
+def _rows(content: bytes) -> pd.DataFrame | None:
     try:
         batch = pd.read_parquet(io.BytesIO(content))
         # Format 1 lacks it.
@@ -82,9 +89,11 @@ def _batch(path: Path) -> pd.DataFrame | None:
 
 def is_users(path: Path) -> bool:
     """Whether a file with the name of a study's result is some other file."""
-    if not path.exists() or path.suffix == ".parquet":
+    if not path.exists():
         return False
     try:
+        if path.suffix == ".parquet":
+            return _rows(path.read_bytes()) is None
         with path.open("rb") as file:
             return _OWN_START.search(file.read(600)) is None
     except OSError:
@@ -100,7 +109,7 @@ def open_checkpoint(folder: Path, definition: Mapping[str, Any]) -> Iterator[Che
         with whole_file(manifest) as path:
             path.write_text(json.dumps(FORMAT | {"definition": definition}, indent=1), encoding="utf-8")
     saved = _manifest(folder)
-    if not isinstance((saved or {}).get("definition"), dict) and (saved or (folder / "batches").is_dir()):
+    if (folder / "batches").is_dir() if saved is None else not _is_whole(saved):
         raise InputError(
             f"{manifest} is damaged or unreadable, so nothing says which study the batches belong to. Restore it, "
             f"or begin again with --config {folder} and another output folder."
@@ -152,6 +161,17 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
     except (OSError, ValueError):
         return None
     return saved if isinstance(saved, dict) and saved.get("format") == FORMAT["format"] else None
+
+
+def _is_whole(manifest: Mapping[str, Any]) -> bool:
+    if manifest.get("format_version") != 1:
+        return isinstance(manifest.get("format_version"), int) and isinstance(
+            manifest.get("definition"), dict
+        )
+    try:
+        return all("name" in own["subject_effects"] for own in manifest["definition"]["methods"].values())
+    except (LookupError, TypeError, AttributeError):
+        return False
 
 
 def _first_difference(saved: Any, wanted: Any, path: str) -> str | None:

@@ -36,6 +36,11 @@ class Plan:
 def from_pilot(summary: Mapping[str, Any], family: Family) -> dict[str, float]:
     """The settings that a fit's summary determines."""
     planning, fitted = summary["planning"], summary["correlation"]
+    if "strata" in summary:
+        raise InputError(
+            "The pilot has strata, which absorb some of its variances, and the simulation has none. Fit it again "
+            "with model.strata=null."
+        )
     if planning["trials"] != 1:
         raise InputError(
             "The pilot has several trials in a row, and the simulation has one. Fit it again with family=poisson, and "
@@ -78,6 +83,12 @@ def doubts_of(summary: Mapping[str, Any]) -> Iterator[Note]:
             "pilot_departs",
             f"The pilot warned of {' and '.join(sorted(codes))}, which the simulation leaves out, so it may overstate "
             "power. Set data.shared_variance or data.lagged_effect to see by how much.",
+        )
+    if "gamma" in summary.get("at_bound", ()):
+        yield Note(
+            "pilot_at_bound",
+            "The pilot's gamma ended on a bound, so its time scale is only a limit: the correlation may be slower "
+            "than its sequences show, or faster than its rows. Try other values of power.time_scale.",
         )
 
 

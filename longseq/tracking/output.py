@@ -105,12 +105,15 @@ def read_fit(folder: Path) -> SavedFit:
         if summary["format_version"] > FORMAT_VERSION:
             raise LongseqError("A newer longseq wrote this fit. Upgrade longseq to read it.")
         estimates = read_csv(folder / "estimates.csv").set_index("term")
+        is_whole = (folder / "estimates.csv").read_bytes().endswith(b"\n")
+        if not is_whole or len(estimates) < len(summary.get("labels", ())):
+            raise ValueError("estimates.csv is cut short")
         config = yaml.safe_load((folder / "config.yaml").read_bytes())
         config.setdefault("family", "poisson")
         settings = flatten(without_slope_error(config) if config.get("format_version") == 1 else config)
     except (OSError, ValueError, LookupError, TypeError, AttributeError, yaml.YAMLError) as error:
         raise LongseqError(
-            f"The fit in {folder} is incomplete or damaged ({error}). Run it again."
+            f"The fit in {folder} is incomplete or damaged ({error}). Run it again, into a new folder."
         ) from error
     return SavedFit(estimates, summary, settings)
 

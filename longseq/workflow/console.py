@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from longseq.base.notes import Note
-from longseq.base.quoting import printable
+from longseq.base.quoting import decoded, printable
 from longseq.base.secrets import redact
 
 WIDTH = 100
@@ -56,11 +56,11 @@ def show(text: str) -> None:
 
 
 def progress(text: str) -> None:
-    ERRORS.write(f"{printable(redact(text))}\n")
+    ERRORS.write(f"{printable(decoded(redact(text)))}\n")
 
 
 def warn(note: Note, context: str = "") -> None:
-    text = printable(redact(f"Warning [{note.code}]{context and f' ({context})'}: {note.message}"))
+    text = printable(decoded(redact(f"Warning [{note.code}]{context and f' ({context})'}: {note.message}")))
     if ERRORS.isatty():  # a log is searched, and keeps its lines whole
         text = textwrap.fill(
             text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False

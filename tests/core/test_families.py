@@ -176,6 +176,16 @@ def test_an_arm_of_noisy_means_gets_a_warning_if_the_link_bends(family, lengths,
     assert ("noisy_levels" in codes(result)) == (warned and family != "gaussian")
 
 
+def test_noisy_means_are_warned_of_in_few_subjects_but_not_in_arms_that_are_alike():
+    rng, frame = sequences([60, 3] * 4)
+    frame["y"] = rng.exponential(np.exp(0.3 * frame["x"]))
+    assert "noisy_levels" in codes(longseq.fit(frame, "y ~ z + x", "subject", family="gamma"))
+    source, model = GoupSimulation(40, 200, gamma=3, mean_count=0.3), Model("y ~ x", family=Binomial())
+    frames = (source.load(model, np.random.default_rng(seed)).frame for seed in range(30))
+    results = (longseq.fit(own, "y ~ z + x", "subject", "time", family="binomial") for own in frames)
+    assert sum("noisy_levels" in codes(own) for own in results) <= 2
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_an_outcome_that_is_constant_within_subjects_is_a_t_test():
     frame = sequences([60] * 12)[1]

@@ -9,6 +9,11 @@ import yaml
 from samples import ROOT
 from statsmodels.stats.power import TTestIndPower
 
+import longseq
+from longseq.contracts import Model
+from longseq.plugins.data.goup import GoupSimulation
+from longseq.plugins.family.gaussian import Gaussian
+
 POWER = ("experiment=power", "engine=threads")
 TINY = (*POWER, "power.subjects=6", "power.rows=50", "study.replicates=2")
 
@@ -109,3 +114,39 @@ def test_a_fit_of_the_first_release_can_be_the_pilot(run):
 def test_a_plan_that_cannot_run_says_why(run, words, message):
     run("fit", "data=goup", "data.length=50", "correlation=independence", "output=pilot")
     assert message in run("study", *TINY, *words, status=2).err
+
+
+@pytest.mark.parametrize("effects", ["ls", "irls"])
+def test_a_slow_correlation_is_not_taken_for_variance_between_subjects(effects):
+    """Over a span of 10 time scales, the serial process adds 0.18 to the variance of a subject's mean."""
+    source = GoupSimulation(400, 200, gamma=10, sigma_b2=0.1, sigma_c2=1, sigma_e2=0.5)
+    frame = source.load(Model("y ~ x", family=Gaussian()), np.random.default_rng(0)).frame
+    result = longseq.fit(
+        frame, "y ~ z + x", "subject", "time", family="gaussian", correlation="goup", subject_effects=effects
+    )
+    assert result.summary["planning"]["sigma_b2"] == pytest.approx(0.1, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [("model.strata=[I(time>0.5)]", "model.strata=null"), ("subject_effects=none", "effects=ls")],
+)
+def test_a_pilot_whose_variances_mean_something_else_is_refused(run, word, message):
+    run("fit", "data=goup", "data.length=200", word, "output=pilot")
+    assert message in run("study", *TINY, "power.pilot=pilot", status=2).err
+
+
+def test_a_time_scale_on_its_bound_is_warned_of(run):
+    run(
+        "fit",
+        "data=goup",
+        "data.length=100",
+        "family=gaussian",
+        "data.gamma=0.1",
+        "data.sigma_e2=0.01",
+        "correlation=goup",
+        "seed=1",
+        "output=pilot",
+    )
+    effects = ("power.subject_effect=1", "power.observation_effect=1")
+    assert "pilot_at_bound" in run("study", *TINY, "power.pilot=pilot", *effects).err

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
 from samples import LONGSEQ, SMALL
 from tracking.recording import stored_runs
 
@@ -50,9 +51,29 @@ def test_a_column_can_have_a_name_that_means_something_else(run, small, name, ty
         f"curve.over={typed}",
         f"confounders=[{name}]",
     )
+    assert yaml.safe_load(run(*fit, f"confounders=['{name}']", "--cfg", "job").out)["confounders"] == [name]
     run("fit", "--config", "out", "output=again")
     pd.testing.assert_series_equal(pd.read_csv("again/estimates.csv")["se"], expected)
     assert json.loads(Path("again/summary.json").read_text())["confounders"] == [name]
+
+
+def test_a_store_that_an_ascii_locale_cannot_name_says_so(run):
+    Path("dé").mkdir()
+    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    fit = [LONGSEQ, "fit", *SMALL, "tracking=mlflow", "report=false", "output=é"]
+    errors = subprocess.run(fit, env=plain, cwd="dé", check=True, capture_output=True, text=True).stderr
+    assert "Set PYTHONUTF8=1" in errors
+    assert r"Wrote \xe9" in errors
+
+
+def test_a_fit_that_is_cut_short_is_not_compared(run):
+    run("fit", *SMALL, "output=out")
+    whole = Path("out/estimates.csv").read_bytes()
+    for part in (whole[:-4], whole[: whole.rindex(b"\n", 0, -1) + 1]):
+        Path("out/estimates.csv").write_bytes(part)
+        assert "estimates.csv is cut short" in run("compare", "out", status=1).err
+    Path("out/summary.json").write_bytes(Path("out/summary.json").read_bytes()[:50])
+    assert "summary.json is damaged" in run("fit", *SMALL, "output=out", status=2).err
 
 
 def test_running_out_of_memory_is_one_line(run):

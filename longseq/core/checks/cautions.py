@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from longseq.base.arrays import Floats
 from longseq.base.notes import Note
 from longseq.base.quoting import quote_all
 from longseq.core.checks.checks import Checks
@@ -309,7 +310,10 @@ def _bias_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
                 f"small count is biased. That moves {quote_all(panel.named(panel.subject_columns[named]))} by up to "
                 f"about {np.expm1(bias[named].max()):.0%}. {remedy}",
             )
-    bias = np.abs(second.noise_bias(panel, inference.fit.coefficients))
+    shifts = second.noise_bias(panel, inference.fit.coefficients)
+    moved = second.projection @ shifts
+    unexplained = shifts - panel.subject_design[: len(shifts)] @ moved
+    bias, least = np.abs(moved), np.maximum(least, _by_chance(second.projection, unexplained))
     if (biased := (bias > least) & ~named & (np.arange(len(se)) != second.intercept)).any():
         yield Note(
             "noisy_levels",
@@ -319,6 +323,11 @@ def _bias_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
         )
 
 
+def _by_chance(projection: Floats, shifts: Floats) -> Floats:
+    """How far these shifts of the levels could move each coefficient, were they dealt to the subjects at random."""
+    return np.asarray(LEVEL_GAP * shifts.std() * np.linalg.norm(projection, axis=1))
+
+
 def _level_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
     """Would the subject-level terms move, if each subject's fitted total were its observed one?"""
     panel, fit = inference.panel, inference.fit
@@ -326,7 +335,7 @@ def _level_notes(inference: Inference, second: StageTwo) -> Iterator[Note]:
         return
     observed, fitted = (np.add.reduceat(own, fit.sample.clusters.starts[:-1]) for own in fit.as_counts)
     gaps, projection = np.log(observed / fitted), second.projection[:, : len(observed)]
-    chance = LEVEL_GAP * gaps.std() * np.linalg.norm(projection, axis=1)
+    chance = _by_chance(projection, gaps)
     se = np.array([inference.terms[column].se for column in panel.subject_columns])
     if names := panel.named(panel.subject_columns[np.abs(projection @ gaps) > np.maximum(se, chance)]):
         yield Note(

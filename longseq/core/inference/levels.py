@@ -29,6 +29,8 @@ def subject_levels(panel: Panel, fit: Fit, subjects: int) -> tuple[Floats, Float
         intercepts = np.concatenate((intercepts, levels))
         centres = np.concatenate((centres, weighted / totals[:, None]))
         noise = np.concatenate((noise, 1 / totals))
+    if panel.stratum is None:  # unlike the totals, the pivots allow for the working correlation
+        noise = np.concatenate((1 / fit.expected.pivot, noise[len(fit.intercepts) :]))
     means = panel.means[:subjects]
     return intercepts - means @ fit.coefficients, centres + means, noise
 

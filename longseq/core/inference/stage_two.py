@@ -103,7 +103,7 @@ class StageTwo:
         return self.projection @ (shortfall if self.effects.reweighted else -shortfall)
 
     def noise_bias(self, panel: Panel, slopes: Floats) -> Floats:
-        """Likewise for any outcome: with the inverse link h, a level of variance v is off by -v h'' / (2 h')."""
+        """Of each level, for any outcome: with the inverse link h, one of variance v is off by -v h'' / (2 h')."""
         level = self.log_rates + panel.means[: len(self.log_rates)] @ slopes
         step = panel.distribution.unit / 10
         with np.errstate(all="ignore"):
@@ -112,7 +112,7 @@ class StageTwo:
                 2 * (above - 2 * middle + below) / (step * (above - below)), posinf=0, neginf=0
             )
         # The logarithm makes it exact for a log-normal mean, and tames a subject that says next to nothing.
-        return np.asarray(self.projection @ (-np.sign(bend) * np.log1p(np.abs(bend) * self.noises) / 2))
+        return np.asarray(-np.sign(bend) * np.log1p(np.abs(bend) * self.noises) / 2)
 
 
 def stage_two(panel: Panel, fit: Fit, effects: SubjectEffects) -> StageTwo:

@@ -90,7 +90,7 @@ class Typed:
         literal = not _INTERPOLATED.fullmatch(self.key)
         if self._is_text or text == MISSING:
             return quoted(text, literal=literal)
-        if text.startswith("[") and MISSING in between_commas(text[1:-1]):
+        if text.startswith("[") and MISSING in (item.strip("'\"") for item in between_commas(text[1:-1])):
             return f"[{','.join(map(quoted, between_commas(text[1:-1])))}]"
         try:
             is_sweep = _parsed(text).is_sweep_override()

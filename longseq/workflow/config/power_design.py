@@ -104,6 +104,11 @@ def _pilot(folder: Path, composer: Composer) -> tuple[Config, dict[str, Any]]:
         dict(read_fit(folder).summary),
         composer.vary(saved_config.read(folder / "config.yaml") or {}, []),
     )
+    if config["subject_effects"]["name"] == "none":
+        raise InputError(
+            "The pilot has subject_effects=none, so it does not tell the subjects' variance from the serial one. "
+            f"Fit it again: longseq fit --config {folder} subject_effects=ls"
+        )
     if "planning" not in summary:
         console.progress(f"{folder} was written by an earlier longseq, so its fit is being repeated.")
         repeated = Job.of(config).fitting(method_of(config))(ONE_WORKER).summary

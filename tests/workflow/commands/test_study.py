@@ -208,8 +208,17 @@ def test_a_users_files_stay_and_a_damaged_manifest_is_named(run):
     assert "did not write out/report.html" in run(*study, "report=true", status=2).err
     run(*study)
     assert Path("out/report.html").read_text() == Path("out/power.csv").read_text() == "mine"
-    Path("out/study.json").write_bytes(Path("out/study.json").read_bytes()[:50])
-    assert "study.json is damaged" in run(*study, status=2).err
+    mine = pd.DataFrame({"mine": [1]})
+    mine.to_parquet("out/batches/mine.parquet")
+    assert "damaged" not in run(*study).err
+    mine.to_parquet("out/replicates.parquet")
+    assert "did not write out/replicates.parquet" in run(*study, status=2).err
+    assert all(pd.read_parquet(f"out/{name}.parquet").equals(mine) for name in ("replicates", "batches/mine"))
+    whole = Path("out/study.json").read_text()
+    lacking = '{"format": "longseq-study", "format_version": 1, "definition": {}}'
+    for text in (whole[:50], whole.replace("format_version", "version"), lacking):
+        Path("out/study.json").write_text(text)
+        assert "study.json is damaged" in run(*study, status=2).err
 
 
 def test_a_read_only_study_says_so(run, monkeypatch):
