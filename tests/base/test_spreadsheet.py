@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from longseq.base.spreadsheet import read_csv, write_csv
+from longseq.base.spreadsheet import STRINGS, read_csv, write_csv
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", " =1", "\r=1", "-1+A1"]
 
@@ -36,7 +36,7 @@ def test_reading_is_the_exact_inverse(tmp_path, terms):
     count = len(terms)
     frame = pd.DataFrame(
         {
-            "term": terms,
+            "term": pd.array(terms, dtype=STRINGS),
             "-estimate": np.random.default_rng(0).normal(size=count) * 1e-9,
             "df": [math.inf, math.nan] + [3.0] * (count - 2),
             "replicates": range(count),

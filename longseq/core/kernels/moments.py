@@ -12,6 +12,7 @@ from longseq.core.kernels.lanes import LANES, broadcast, load_from, spread, stor
 
 TILE = 128  # rows that stay in the first cache while each block of products passes over them
 HEIGHT, WIDTH = 4, 2 * LANES  # of a block: eight packs, enough to keep the multipliers busy
+NARROW = 2  # so few columns would leave most of a pack empty, and their sums run along the rows instead
 
 
 def linear_predictors(
@@ -116,8 +117,35 @@ def augmented(design: Floats, residual: Floats) -> Floats:
 
 def weighted_moments(design: Floats, residual: Floats, weight: Floats, starts: Integers) -> Floats:
     """D' diag(weight) [D, r] for each cluster."""
+    if design.shape[1] <= NARROW:
+        return _narrow_moments(design, residual, weight, starts)
     columns = augmented(design, residual)
     return np.ascontiguousarray(products(columns, columns, starts, weight, symmetric=True)[:, :-1])
+
+
+@kernel
+def _narrow_moments(design: Floats, residual: Floats, weight: Floats, starts: Integers) -> Floats:
+    width = design.shape[1]
+    moments = np.empty((len(starts) - 1, width + 1, width + 2))
+    for c in range(len(moments)):
+        rows = slice(starts[c], starts[c + 1])
+        x, r, w = design[rows], residual[rows], weight[rows]
+        total = score = 0.0
+        for j in range(len(w)):
+            total += w[j]
+            score += w[j] * r[j]
+        moments[c, 0, 0], moments[c, 0, width + 1] = total, score
+        for a in range(width):
+            for b in range(a, width):
+                total = score = product = 0.0
+                for j in range(len(w)):
+                    total += w[j] * x[j, a]
+                    score += w[j] * x[j, a] * r[j]
+                    product += w[j] * x[j, a] * x[j, b]
+                moments[c, 0, a + 1] = moments[c, a + 1, 0] = total
+                moments[c, a + 1, b + 1] = moments[c, b + 1, a + 1] = product
+                moments[c, a + 1, width + 1] = score
+    return moments
 
 
 def gee_moments(

@@ -4,7 +4,7 @@ from samples import dense_goup
 
 from longseq.core.goup.covariance import GoupCovariance, series
 from longseq.core.kernels.compiled import exp
-from longseq.core.kernels.moments import augmented, products
+from longseq.core.kernels.moments import augmented, products, weighted_moments
 from longseq.core.panel.sample import Sequences
 from longseq.plugins.correlation.ar1 import Ar1Covariance
 from longseq.plugins.correlation.exchangeable import ExchangeableCovariance
@@ -75,6 +75,15 @@ def test_products_match_numpy(height, width):
     squares = products(right, right, starts, groups=(np.array([1, 0, 1, 1]), 2), symmetric=True)
     np.testing.assert_allclose(squares[0], right[1:300].T @ right[1:300], atol=1e-11)
     np.testing.assert_array_equal(augmented(right, weight), np.column_stack((np.ones(420), right, weight)))
+
+
+@pytest.mark.parametrize("width", [0, 1, 2, 3])
+def test_moments_match_numpy_however_few_the_columns(width):
+    rng, starts = np.random.default_rng(0), np.array([0, 1, 300, 420])
+    design, (residual, weight) = rng.normal(size=(420, width)), rng.random((2, 420))
+    columns = np.column_stack((np.ones(420), design, residual))
+    expected = np.add.reduceat(np.einsum("ja,j,jb->jab", columns[:, :-1], weight, columns), starts[:-1])
+    np.testing.assert_allclose(weighted_moments(design, residual, weight, starts), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("sigma_c2", [1e-12, 0.01, 0.3, 1, 2.5, 6, 14])
