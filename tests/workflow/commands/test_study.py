@@ -127,7 +127,7 @@ def test_mistakes_stop_a_study_before_it_starts(run, words, message):
 
 def test_interruptions_and_a_dead_worker_change_no_number(run):
     study = ["study", *STUDY, "study.replicates=250", "tracking=none", "report=false"]
-    run(*study, "engine=threads", "output=calm")
+    run(*study, "engine=threads", "engine.workers=1", "output=calm")
 
     def start(*words):
         before = len(batches("out"))
