@@ -1,5 +1,6 @@
 """Users' values and text, as messages and the terminal show them."""
 
+import sys
 import unicodedata
 from collections.abc import Iterable
 from itertools import islice
@@ -60,6 +61,13 @@ def decoded(word: str) -> str:
         return word.encode(errors="surrogateescape").decode()
     except UnicodeError:
         return word.encode(errors="backslashreplace").decode()
+
+
+def locale_fault(error: BaseException) -> tuple[str, str] | None:
+    """The cause and the remedy of an error that a locale other than UTF-8 explains."""
+    if isinstance(error, UnicodeError) and (encoding := sys.getfilesystemencoding()) != "utf-8":
+        return f"a name has characters that this locale ({encoding}) lacks", "Set PYTHONUTF8=1."
+    return None
 
 
 def printable(text: str) -> str:

@@ -109,7 +109,8 @@ def open_checkpoint(folder: Path, definition: Mapping[str, Any]) -> Iterator[Che
         with whole_file(manifest) as path:
             path.write_text(json.dumps(FORMAT | {"definition": definition}, indent=1), encoding="utf-8")
     saved = _manifest(folder)
-    if (folder / "batches").is_dir() if saved is None else not _is_whole(saved):
+    is_study = saved is not None or (folder / "batches").is_dir()
+    if is_study and not _is_whole(saved or {}):
         raise InputError(
             f"{manifest} is damaged or unreadable, so nothing says which study the batches belong to. Restore it, "
             f"or begin again with --config {folder} and another output folder."
@@ -164,12 +165,13 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def _is_whole(manifest: Mapping[str, Any]) -> bool:
-    if manifest.get("format_version") != 1:
-        return isinstance(manifest.get("format_version"), int) and isinstance(
-            manifest.get("definition"), dict
-        )
+    version, definition = manifest.get("format_version"), manifest.get("definition")
+    if not (isinstance(version, int) and isinstance(definition, dict)):
+        return False
+    if version != 1:
+        return True
     try:
-        return all("name" in own["subject_effects"] for own in manifest["definition"]["methods"].values())
+        return all("name" in own["subject_effects"] for own in definition["methods"].values())
     except (LookupError, TypeError, AttributeError):
         return False
 

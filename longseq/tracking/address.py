@@ -1,14 +1,13 @@
 """What `tracking.uri` means: a SQLite file, or a server or a database; and how messages name it."""
 
 import re
-import sys
 from importlib import metadata
 from pathlib import Path
 from urllib.parse import quote, unquote
 
 from longseq.base.folders import RUNS
 from longseq.base.notes import InputError
-from longseq.base.quoting import printable
+from longseq.base.quoting import locale_fault, printable
 from longseq.base.secrets import MASK, redact
 from longseq.tracking.tracker import TrackingError
 
@@ -96,8 +95,8 @@ def tracking_error(error: BaseException, address: Address) -> TrackingError:
     remedy = "Check the store and tracking.uri, or use tracking=none."
     if isinstance(error, ModuleNotFoundError):
         remedy = "Install the database's driver with pip."
-    elif isinstance(error, UnicodeError) and (encoding := sys.getfilesystemencoding()) != "utf-8":
-        text, remedy = f"a name has characters that this locale ({encoding}) lacks", "Set PYTHONUTF8=1."
+    elif fault := locale_fault(error):
+        text, remedy = fault
     elif re.search(r"error code 40[13]|UNAUTHENTICATED|PERMISSION_DENIED", text):
         text = "it refused the login"
         remedy = "Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN."

@@ -10,6 +10,7 @@ from importlib import import_module, metadata
 from longseq.base.interrupts import interruptible
 from longseq.base.notes import OUT_OF_MEMORY, InputError, LongseqError, exit_status
 from longseq.base.parallel import keep_freed_memory
+from longseq.base.quoting import locale_fault
 from longseq.base.secrets import redact
 from longseq.workflow import console
 from longseq.workflow.config.arguments import COMMANDS, parse
@@ -51,10 +52,9 @@ def main(words: Sequence[str] | None = None) -> int:
         console.progress("Interrupted.")
         return 1
     except Exception as error:
-        if isinstance(error, UnicodeError) and (encoding := sys.getfilesystemencoding()) != "utf-8":
-            console.fail(
-                InputError(f"A name has characters that this locale ({encoding}) lacks. Set PYTHONUTF8=1.")
-            )
+        if fault := locale_fault(error):
+            cause, remedy = fault
+            console.fail(InputError(f"{cause.capitalize()}. {remedy}"))
             return 2
         console.ERRORS.write(redact(traceback.format_exc()))
         return 1

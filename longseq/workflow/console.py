@@ -55,12 +55,16 @@ def show(text: str) -> None:
     OUTPUT.write(f"{text}\n")
 
 
+def _safe(text: str) -> str:
+    return printable(decoded(redact(text)))
+
+
 def progress(text: str) -> None:
-    ERRORS.write(f"{printable(decoded(redact(text)))}\n")
+    ERRORS.write(f"{_safe(text)}\n")
 
 
 def warn(note: Note, context: str = "") -> None:
-    text = printable(decoded(redact(f"Warning [{note.code}]{context and f' ({context})'}: {note.message}")))
+    text = _safe(f"Warning [{note.code}]{context and f' ({context})'}: {note.message}")
     if ERRORS.isatty():  # a log is searched, and keeps its lines whole
         text = textwrap.fill(
             text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False

@@ -15,10 +15,11 @@ MAX_STEPS = 200
 
 def subject_levels(panel: Panel, fit: Fit, subjects: int) -> tuple[Floats, Floats, Floats]:
     """nu_i; the covariate values at which it is known best; and its model-based variance there, over the scale."""
-    known = len(fit.intercepts) if panel.stratum is None and not leans_on_ends(fit) else 0
-    intercepts, centres, noise = (
-        own[:known] for own in (fit.intercepts, fit.expected.centre, 1 / fit.expected.pivot)
-    )
+    fitted = len(fit.intercepts) if panel.stratum is None else 0
+    known = 0 if leans_on_ends(fit) else fitted
+    intercepts, centres = fit.intercepts[:known], fit.expected.centre[:known]
+    # Unlike a matched level's total precision, a pivot allows for the working correlation.
+    noise = 1 / fit.expected.pivot[:fitted]
     if subjects > known:
         starts = panel.starts[known : subjects + 1]
         levels, _, precision = _matched(panel, fit.coefficients, known, subjects)
@@ -28,9 +29,7 @@ def subject_levels(panel: Panel, fit: Fit, subjects: int) -> tuple[Floats, Float
         ]
         intercepts = np.concatenate((intercepts, levels))
         centres = np.concatenate((centres, weighted / totals[:, None]))
-        noise = np.concatenate((noise, 1 / totals))
-    if panel.stratum is None:  # unlike the totals, the pivots allow for the working correlation
-        noise = np.concatenate((1 / fit.expected.pivot, noise[len(fit.intercepts) :]))
+        noise = np.concatenate((noise, 1 / totals[fitted - known :]))
     means = panel.means[:subjects]
     return intercepts - means @ fit.coefficients, centres + means, noise
 

@@ -141,11 +141,11 @@ def _run_study(config: Config, composer: Composer) -> int:
 def _clear_results(folder: Path, names: Sequence[str]) -> list[Path]:
     """They are remade from the batches, and must not pass for this run's meanwhile."""
     paths = [folder / name for name in names]
-    for path in filter(is_users, paths):
-        raise InputError(f"longseq did not write {path} and will not replace it. Move it away.")
-    for path in {*paths, folder / REPORT}:
-        if not is_users(path):
-            path.unlink(missing_ok=True)
+    own = {path for path in {*paths, folder / REPORT} if not is_users(path)}
+    if foreign := [path for path in paths if path not in own]:
+        raise InputError(f"longseq did not write {foreign[0]} and will not replace it. Move it away.")
+    for path in own:
+        path.unlink(missing_ok=True)
     return paths
 
 
