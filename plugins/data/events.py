@@ -235,6 +235,7 @@ class Events(File):
             empty_logs=_ids_of_empty_files(sources.main, model),
             selects_rows=model.where is not None,
             is_wide=self.wide is not None,
+            ids_from_paths=list(locate(model.ids, list(sources.main.files[0].columns))),
             bounds_in_log=list(locate(self._span_columns, list(dict.fromkeys(sources.main.contents.header)))),
         )
         return tables, notes

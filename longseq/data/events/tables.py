@@ -33,6 +33,7 @@ class Tables:
     empty_logs: pd.DataFrame | None = None  # The ids of the subjects whose own file has no rows.
     selects_rows: bool = False  # model.where will leave some periods out.
     is_wide: bool = False  # The log was a wide table, or several, with a cell for each count.
+    ids_from_paths: Sequence[str] = ()  # These of the `ids` are the names of files or folders.
     bounds_in_log: Sequence[str] = ()  # The log has these columns of entry and exit, which are not read.
 
     @property
@@ -128,11 +129,17 @@ class Subjects:
     def check_parts_of_log(self, tables: Tables) -> None:
         """Refuse an id that two of the log's files write differently. Each would get zeros for the other's time."""
         part = tables.part_of_row
-        if part is None or not tables.ids:
+        if part is None or not tables.ids or tables.is_wide:
             return
-        labels, first_by_look = self.labels, dict[str, int]()
+        # Two files or folders are meant to differ, however alike their names are.
+        looks = [
+            self.ids[name].tolist() if name in tables.ids_from_paths else map(loosely_written, self.ids[name])
+            for name in tables.ids
+        ]
+        labels, look_of = self.labels, list(zip(*looks, strict=True))
+        first_by_look: dict[tuple[str, ...], int] = {}
         for subject in np.flatnonzero(self._occurs_in(self.in_log)):
-            namesake = first_by_look.setdefault(loosely_written(labels[subject]), int(subject))
+            namesake = first_by_look.setdefault(look_of[subject], int(subject))
             if namesake == subject:
                 continue
             parts, other_parts = part[self.in_log == namesake], part[self.in_log == subject]

@@ -379,3 +379,11 @@ def test_an_id_that_two_files_of_a_log_write_differently_is_refused(table_of):
 def test_entry_and_exit_in_the_log_itself_are_said_to_be_unread(table_of):
     log = pd.DataFrame({"id": "a", "date": [1, 2, 2], "entry": 0, "exit": 9})
     assert "own 'entry', 'exit' were not read" in table_of(log, source=Events)[1]["zeros_filled"]
+
+
+def test_columns_and_files_with_like_names_are_different_subjects(table_of):
+    wide = pd.DataFrame({"date": [1, 2], "A+": [1, 2], "A-": [3, 4]})
+    assert table_of(wide, source=Events, wide="subjects", count="y")[0]["id"].nunique() == 2
+    for name in ("A+", "A-"):
+        saved(pd.DataFrame({"date": [1, 2]}), f"groups/{name}.csv")
+    assert table_of("groups", source=Events, subject="file")[0]["file"].nunique() == 2
