@@ -52,6 +52,8 @@ def fit(
     decimal: str | None = None,
     missing: Sequence[str | float] | str | float = (),
     rules: str | None = None,
+    varying: str | Sequence[str] | None = None,
+    time_effects: bool | str | float = False,
 ) -> Result:
     """Estimate how covariates affect an outcome that is observed many times in each of a few subjects.
 
@@ -154,6 +156,14 @@ def fit(
     rules : {"0.2"}, optional
         "0.2" gives the numbers of that release where they have since been corrected. By default the current rules
         apply.
+    varying : str or sequence of str, optional
+        Columns or terms of the formula for which each subject gets its own effect. `Result.varying` then has those,
+        `Result.heterogeneity` says how far they differ, and the term's estimate is their mean. An interaction with
+        a subject-level column, such as ``x:arm``, explains some of the differences.
+    time_effects : bool, str or float, default False
+        True gives each distinct time an intercept, so that a subject is compared with the others at the same
+        moment. That removes whatever all subjects share. A period, such as ``"day"``, ``"week"`` or a number in the
+        unit of `time`, gives an intercept to each period instead. It cannot be combined with `varying`.
 
     Returns
     -------
@@ -240,6 +250,8 @@ def fit(
         weights,
         trials,
         _component("family", family),
+        time_effects,
+        cast(Any, varying),
     )
     # The casts above are safe because `prepare` checks the model, and turns its lists of names into tuples.
     data = prepare(frame, model, Spelling.of(decimal, missing))

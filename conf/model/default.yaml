@@ -9,3 +9,5 @@ where: null  # a condition that selects rows, such as age >= 18
 strata: null  # columns or terms that split each subject's intercept, such as [year(date),month(date)]
 weights: null  # a column of precision, sampling or inverse-probability weights
 trials: null  # for family=binomial, the column that the successes are out of; 1 if null
+varying: null  # columns or terms for which each subject gets its own effect, such as [x]
+time_effects: null  # true for an intercept for each time, or a period such as day or week

@@ -425,6 +425,19 @@ class Code(StrEnum):
         "Each intercept rests on few outcomes, which pushes an effect such as an odds ratio too far from no effect.",
         "Use longer strata, `subject_effects=none`, or `family=poisson` for risk ratios.",
     )
+    STAGGERED_STARTS = (
+        "staggered_starts",
+        Topic.FIT,
+        "Under time effects, subjects start a treatment at different times. If its effect changes after the start, "
+        "one coefficient is a poor average of it.",
+        "Fit an [event study](time-effects.md#an-event-study).",
+    )
+    ALONE_IN_TIME = (
+        "alone_in_time",
+        Topic.FIT,
+        "Under time effects, many rows have no other subject at their time, and so are compared with none.",
+        "Give `model.time_effects` a longer period.",
+    )
     EXTREME_WEIGHTS = (
         "extreme_weights",
         Topic.FIT,
@@ -544,6 +557,13 @@ class Code(StrEnum):
         Topic.SUBJECT_TERMS,
         "Subjects whose means are poorly known, such as an arm of short sequences, bias a subject-level term.",
         "Compare with `subject_effects=none`.",
+    )
+    TIMES_UNLINKED = (
+        "times_unlinked",
+        Topic.SUBJECT_TERMS,
+        "Under time effects, some sets of subjects are never seen at the same time. Comparisons between the sets are "
+        "not adjusted for time.",
+        "Give `model.time_effects` a longer period, or analyse one set.",
     )
     UNEQUAL_SPREAD = (
         "unequal_spread",

@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each of these keys is a keyword of `longseq.fit` or of `Result.rate_curve`, under its last name.
 _ARGUMENT = (
-    r"model\.(?:formula|subject|time_format|time_zone|time|exposure|where|strata|weights|trials)"
+    r"model\.(?:formula|subject|time_format|time_zone|time_effects|time|exposure|where|strata|weights|trials|varying)"
     r"|data\.(?:missing|decimal)"
     r"|curve\.(?:over|average_over|per|df)"
 )

@@ -7,6 +7,7 @@ import numpy as np
 
 from longseq.base.arrays import Integers
 from longseq.base.notes import InputError
+from longseq.core.candidates import Adaptive
 from longseq.core.fitting.covariance import WorkingCovariance
 from longseq.core.fitting.fit import Fit
 from longseq.core.inference.variance import Scores, Variance
@@ -37,6 +38,8 @@ class Plan:
         Whether the family is Poisson's.
     weighted : bool
         Whether the rows have weights.
+    time_effects : bool
+        Whether each time, or each period, gets an intercept.
     """
 
     fixed_effects: bool
@@ -46,6 +49,7 @@ class Plan:
     lengths: Integers
     counts: bool = True
     weighted: bool = False
+    time_effects: bool = False
 
     @property
     def is_single_series(self) -> bool:
@@ -78,7 +82,8 @@ class _Component(Protocol):
 class WorkingCorrelation(_Component, Protocol):
     """A plugin that estimates the covariance to fit under.
 
-    It serves unweighted counts only, unless its class sets ``any_family = True``.
+    It serves unweighted counts only, unless its class sets ``any_family = True``. It serves time effects only
+    if its class sets ``diagonal = True``, which promises that its covariance links no rows.
     """
 
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
@@ -156,6 +161,10 @@ class Resampling(_Component, Protocol):
         """
 
 
+def is_diagonal(correlation: WorkingCorrelation | None) -> bool:
+    return correlation is None or bool(getattr(correlation, "diagonal", False))
+
+
 @dataclass(frozen=True)
 class Method:
     """One choice of each component."""
@@ -182,6 +191,7 @@ class Method:
             lengths=panel.lengths,
             counts=panel.family.is_counts,
             weighted=panel.distribution.weight is not None,
+            time_effects=panel.time_code is not None,
         )
 
     def check(self, panel: Panel) -> None:
@@ -192,6 +202,8 @@ class Method:
                 "model.strata splits each subject's intercept, and subject_effects=none has none. Use "
                 "subject_effects=ls, or put those terms in the formula."
             )
+        if plan.time_effects and (reason := self._declines_time_effects(plan)):
+            raise InputError(reason)
         # Only a correlation depends on the family. One that does not say otherwise was written for counts.
         serves_any = self.correlation is None or getattr(self.correlation, "any_family", False)
         if not serves_any and (plan.weighted or not plan.counts):
@@ -206,6 +218,29 @@ class Method:
         ]
         if reasons:
             raise InputError(" ".join(reasons))
+
+    def _declines_time_effects(self, plan: Plan) -> str | None:
+        if plan.is_single_series:
+            return (
+                "model.time_effects compares subjects at the same time, and there is only one. Name their column in "
+                "model.subject; or, for an intercept in each period of one series, use model.strata."
+            )
+        if not plan.fixed_effects:
+            return "model.time_effects needs the subjects' intercepts too. Use subject_effects=ls."
+        if plan.resampled:
+            return (
+                "model.time_effects compares subjects at the same time, and a subsample keeps different times of "
+                "each. Use resampling=none."
+            )
+        candidates = [self.correlation]
+        if isinstance(self.correlation, Adaptive):
+            candidates = list(self.correlation.candidates().values())
+        if not any(map(is_diagonal, candidates)):
+            return (
+                "model.time_effects needs a diagonal working covariance, and this one links a subject's rows. Use "
+                "correlation=overdispersed or independence, or auto with no parameter held."
+            )
+        return None
 
     def describe_correlation(self, fitted: WorkingCovariance) -> str:
         """The phrase for what was fitted. One plugin can fit several forms, so the covariance speaks first."""

@@ -1,5 +1,6 @@
 """The independence fits that every other method starts from, and what follows from them. Each is computed once."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
@@ -14,7 +15,8 @@ from longseq.core.fitting.general import SeparationError
 from longseq.core.fitting.identifiability import check_sample, separated
 from longseq.core.fitting.independence import fit_independence
 from longseq.core.fitting.memo import Memo
-from longseq.core.goup.covariance import GoupCovariance, HeldParameters
+from longseq.core.fitting.time_effects import TimeEffectsFit, excess_variance_beside_times
+from longseq.core.goup.covariance import GoupCovariance, HeldParameters, OverdispersedDiagonal
 from longseq.core.goup.estimator import estimate_goup
 from longseq.core.goup.likelihood import (
     goup_by_likelihood,
@@ -75,6 +77,15 @@ class Preliminary:
         WorkingCovariance
         """
         return self._memo.get(("goup", fit, held.values, self.rules), partial(self._estimate_goup, fit, held))
+
+    def overdispersed(self, fit: Fit, held: HeldParameters) -> WorkingCovariance:
+        """Return GOUP's variances without its correlations, from an independence `fit` of counts and what is `held`."""
+        if not isinstance(fit, TimeEffectsFit):
+            return OverdispersedDiagonal.of(self.goup(fit, held))
+        if held.sigma_c2 is None or held.sigma_e2 is None:
+            least = math.expm1(held.sigma_c2 or held.sigma_e2 or 0.0)
+            return OverdispersedDiagonal(max(excess_variance_beside_times(fit), least))
+        return OverdispersedDiagonal(math.expm1(held.sigma_c2 + held.sigma_e2))
 
     def subject_variance(self, method: Literal["ls", "irls"]) -> float:
         """Return sigma_b^2 from the paper's stage two by this `method`; NaN if no degrees of freedom are left."""

@@ -41,6 +41,10 @@ class Model:
         For a binomial outcome, the column that the successes are out of. If None, each row is one trial.
     family : Family, default Poisson()
         The outcome's range, link and variance function.
+    time_effects : bool, str or float, default False
+        True gives each distinct time an intercept. A period, such as ``"week"``, gives one to each period.
+    varying : tuple of str, default ()
+        Columns or terms for which each subject gets its own coefficients.
 
     Attributes
     ----------
@@ -48,6 +52,8 @@ class Model:
         Those of the columns of exposure, trials and weights that are set.
     ids : tuple of str
         The columns in `subject`, always as a tuple.
+    time_effect_unit : str
+        The words for what has an intercept under `time_effects`.
     """
 
     formula: str
@@ -61,11 +67,22 @@ class Model:
     weights: str | None = None
     trials: str | None = None
     family: Family = field(default_factory=Poisson)
+    time_effects: bool | str | float = False
+    varying: tuple[str, ...] = ()
 
     @property
     def amounts(self) -> tuple[str, ...]:
         """The columns that say how much each row stands for: its exposure, trials and weight, each named once."""
         return tuple(dict.fromkeys(filter(None, (self.exposure, self.trials, self.weights))))
+
+    @property
+    def time_effect_unit(self) -> str:
+        """The words for what has an intercept under `time_effects`, such as "week"."""
+        if self.time_effects is True:
+            return f"value of {self.time}"
+        if isinstance(self.time_effects, str):
+            return self.time_effects
+        return f"step of {self.time_effects:g} in {self.time}"
 
     @property
     def ids(self) -> tuple[str, ...]:

@@ -27,6 +27,7 @@ from longseq.data.formula.made_columns import with_direct_columns
 from longseq.data.formula.roles import resolve, specify
 from longseq.data.inputs import Inputs
 from longseq.data.model import Model
+from longseq.data.periods.time_effects import time_codes
 from longseq.data.rows import check_finite, check_no_total, notes_on_rows
 from longseq.data.selection import select_rows, strata_of
 from longseq.data.table_notes import repeated_rows, stray_subjects, stray_times, zeros_left_out
@@ -57,6 +58,8 @@ class ModelData:
     subject: Integers  # Each row's position in `subject_labels`.
     subject_labels: tuple[str, ...]
     stratum: Integers | None  # Rows of one subject with the same code share an intercept.
+    # Under model.time_effects, the rows with the same code share an intercept. The codes rise with time.
+    time_code: Integers | None
     design: tuple[Floats, ...]  # An array for each of `columns`.
     columns: tuple[Column, ...]
     rows_read: int
@@ -121,6 +124,9 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPEL
     scope, timeline = Scope(model, variables), Timeline(subject, time, has_all_rows=not dropped)
     design, arrays = fit_design(formula, kept, scope, timeline)
     stratum = strata_of(specification.strata, kept, scope, timeline)
+    time_code = None
+    if times is not None and model.time_effects is not False:
+        time_code = time_codes(kept_rows(times), model.time_effects)
     covariates = [values for values in (exposure, trials, weight, stratum, *arrays) if values is not None]
     notes += [
         *selection.notes,
@@ -149,6 +155,7 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPEL
         subject=subject,
         subject_labels=subject_labels,
         stratum=stratum,
+        time_code=time_code,
         design=arrays,
         columns=design.columns,
         rows_read=len(frame),

@@ -65,7 +65,7 @@ def data_line(result: Result) -> str:
     rows, subjects, dropped = accounting(result.data, result.analysis)
     inference = result.analysis.inference
     intercepts = inference.absorbed.reported_counts(len(inference.fit.intercepts))
-    strata = "".join(f" in {number:,} {name}" for name, number in intercepts.items())
+    strata = " and".join(f" in {number:,} {name}" for name, number in intercepts.items())
     sizes = f"{rows:,} rows{strata}, {counted(subjects, 'subject')}"
     if result.events is not None:
         sizes += f", {result.events:,} events"
@@ -86,6 +86,8 @@ def model_line(result: Result) -> str:
         model.trials and f"trials {model.trials}",
         model.weights and f"weights {model.weights}",
         model.strata and f"strata {' and '.join(model.strata)}",
+        model.time_effects and f"an intercept for each {model.time_effect_unit}",
+        model.varying and f"varying {' and '.join(model.varying)}",
         model.where and f"where {model.where}",
     ]
     return f"{model.formula}   ({', '.join(str(part) for part in parts if part)})"
@@ -148,7 +150,10 @@ def footnotes(result: Result) -> list[str]:
 
 def prediction_meaning(result: Result) -> str:
     """Return the sentences that say whom the predictions are for."""
-    averaged = "They are averaged over the strata." if result.data.model.strata else ""
+    model = result.data.model
+    averaged = "They are averaged over the strata." if model.strata else ""
+    if model.time_effects:
+        averaged = f"They are at the average time. {averaged}".rstrip()
     if result.data.is_single_series:
         return f"Predictions are for this series. {averaged}".rstrip()
     if result.method.fixed_effects:

@@ -132,7 +132,15 @@ def rate_curve(
         grid_design += [np.full(POINTS, 1 / len(levels))] * (len(levels) - 1)
         names += [f"{curve.average_over} {level}" for level in levels[1:]]
     columns = tuple(Column(name, name, (), name, name) for name in names)
-    panel = build_panel(replace(data, design=tuple(design), columns=columns, stratum=None), workers.threads)
+    unadjusted = replace(
+        data,
+        model=replace(data.model, varying=()),
+        design=tuple(design),
+        columns=columns,
+        stratum=None,
+        time_code=None,
+    )
+    panel = build_panel(unadjusted, workers.threads)
     # Without subject effects, most of the error comes from the differences between subjects. The chosen variance
     # measures those only if it has clusters; otherwise cr2 takes its place, or `auto` for a single series.
     methods = [

@@ -49,6 +49,11 @@ def from_pilot(summary: Mapping[str, Any], family: Family, rules: Rules) -> dict
             "The pilot has strata, which absorb some of its variances, and the simulation has none. Fit it again "
             "with model.strata=null."
         )
+    if "times" in summary or "heterogeneity" in summary:
+        raise InputError(
+            "The pilot has time effects or varying effects, which absorb some of its variances, and the simulation "
+            "has none. Fit it again with model.time_effects=null and model.varying=null."
+        )
     if planning["trials"] != 1:
         raise InputError(
             "The pilot has several trials in a row, and the simulation has one. Fit it again with family=poisson, and "

@@ -120,6 +120,7 @@ PLACEBOS: Mapping[str, Callable[[Observed, np.random.Generator], Floats]] = {
     "step": _step,
     "subject": _subject,
 }
+SHARED_PLACEBOS = ("shared", "shared_spells", "step")
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +135,14 @@ class Placebo:
     confounders: tuple[str, ...] = ()
 
     @property
-    def is_possible(self) -> bool:
-        """Whether the data allow this kind of placebo: a subject-level one needs at least two subjects."""
-        return self.kind != "subject" or not self.observed.data.is_single_series
+    def obstacle(self) -> str | None:
+        """Why the data or the model rule out this kind of placebo, as words that follow its name; None if nothing does."""
+        data = self.observed.data
+        if self.kind == "subject" and data.is_single_series:
+            return "labels some of the subjects, and there is only one"
+        if self.kind in SHARED_PLACEBOS and data.model.time_effects is True:
+            return "is shared by all subjects, and the time effects absorb it"
+        return None
 
     @property
     def term(self) -> str:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from longseq.contracts import Fit, Preliminary, WorkingCorrelation, WorkingCovariance
-from longseq.core.goup.covariance import OVERDISPERSED, HeldParameters, OverdispersedDiagonal
+from longseq.core.goup.covariance import OVERDISPERSED, HeldParameters
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Overdispersed(HeldParameters, WorkingCorrelation):
     """
 
     any_family = True
+    diagonal = True
 
     def describe(self) -> str:
         return OVERDISPERSED
@@ -27,4 +28,4 @@ class Overdispersed(HeldParameters, WorkingCorrelation):
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
         if not preliminary.panel.family.is_counts:  # No other family has such a variance function.
             return preliminary.independence(fit.sample.fixed_effects).covariance
-        return OverdispersedDiagonal.of(preliminary.goup(fit, self))
+        return preliminary.overdispersed(fit, self)

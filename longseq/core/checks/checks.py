@@ -92,7 +92,9 @@ class Checks:
         """Whether the subjects share shocks. None if there is nothing to check."""
         if not self.panel.has_time or not len(self.columns) or self.panel.is_single_series:
             return None
-        tested_sets = self._tested_sets if self.preliminary.rules.time_scales else []
+        # Time scales model only what all subjects share, and not the shocks that some share beside time effects.
+        may_use_time_scales = self.preliminary.rules.time_scales and not self.fit.sample.absorbs_every_time
+        tested_sets = self._tested_sets if may_use_time_scales else []
         return check_shocks(self.scores, self._comovement, self.contrasts, tested_sets)
 
     @cached_property

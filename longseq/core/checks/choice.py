@@ -13,7 +13,7 @@ from longseq.core.checks.disagreement import Disagreement, disagreeing_terms
 from longseq.core.checks.evidence import Evidence, correlation_evidence, shock_evidence, spread_evidence
 from longseq.core.inference.stage_two import StageTwo
 from longseq.core.inference.units import PeriodUnits
-from longseq.core.method import Method, WorkingCorrelation
+from longseq.core.method import Method, WorkingCorrelation, is_diagonal
 from longseq.core.panel.panel import Panel
 
 MATERIAL_LOSS = 1.2  # A standard error that is larger by a fifth is worth leaving a working covariance for.
@@ -84,7 +84,8 @@ def _choose_correlation(method: Method, candidates: Candidates, panel: Panel, ch
     def checks_under(name: str) -> Checks:
         return checks_of(replace(method, correlation=candidates[name]))
 
-    fitted = _fit_until_one_passes([first, *fallbacks], panel, checks_under)
+    names = [name for name in (first, *fallbacks) if is_diagonal(candidates[name]) or not plan.time_effects]
+    fitted = _fit_until_one_passes(names, panel, checks_under)
     passing = [name for name, disagreement in fitted.items() if not disagreeing_terms(panel, disagreement)]
     chosen = passing[0] if passing else next(iter(fitted))
     reason, numbers = _evidence_on_first_choice(first, fitted, panel)
@@ -92,7 +93,8 @@ def _choose_correlation(method: Method, candidates: Candidates, panel: Panel, ch
         reason = "a parameter is held, which rules out the others"
 
     independence = candidates.name_of("independence")
-    if chosen != first and independence in fallbacks and method.rules.weighs_precision:
+    # Time intercepts follow the rows of most weight, whose residuals then flatter working independence.
+    if chosen != first and independence in fallbacks and method.rules.weighs_precision and not plan.time_effects:
         se_ratio = checks_under(chosen).se_ratio_to_independence
         if se_ratio > MATERIAL_LOSS:
             reason += f"; and the residuals' variances make {chosen} {se_ratio:.1f} times as wide"
@@ -136,6 +138,8 @@ def _evidence_on_first_choice(
 ) -> Evidence:
     if first in fitted:
         return correlation_evidence(panel, fitted[first])
+    if panel.time_code is not None:
+        return Evidence("time effects need a diagonal covariance", {})
     if panel.weights_vary:
         return Evidence("the weights vary within subjects, which is safe only with a diagonal covariance", {})
     return Evidence(f"the fit under {first} did not converge", {})

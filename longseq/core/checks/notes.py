@@ -13,7 +13,10 @@ from longseq.core.checks.checks import Checks
 from longseq.core.checks.choice import Choice, Settled
 from longseq.core.checks.disagreement import MATERIAL_SHIFT, Disagreement, disagreeing_terms
 from longseq.core.checks.evidence import correlation_evidence, shock_test
+from longseq.core.checks.shocks import Shocks
 from longseq.core.checks.subject_notes import HANDFUL, stage_two_notes
+from longseq.core.checks.time_notes import survive_time_effects, time_effect_notes
+from longseq.core.fitting.time_effects import TimeEffectsFit
 from longseq.core.inference.intervals import Contrast, Inference
 from longseq.core.inference.modelled_variance import TimeScaleVariance
 from longseq.core.panel.movement import SLIGHT, Movement
@@ -55,6 +58,8 @@ def notes_of(
     yield from _shock_notes(settled.choice("variance"), checks, inference, resampled)
     if not panel.is_single_series:
         yield from _few_subject_notes(inference)
+    if isinstance(inference.fit, TimeEffectsFit):
+        yield from time_effect_notes(panel, inference.fit, checks.confounders)
     yield from _weight_notes(inference)
     if stage_two is not None:
         yield from _short_sequence_notes(inference, resampled)
@@ -198,7 +203,7 @@ def _correlation_notes(
     switch = choice if choice is not None and choice.switched else None
     names = disagreeing_terms(panel, disagreement)
     if disagreement is None or not names:
-        if switch is not None and not panel.weights_vary:
+        if switch is not None and not panel.weights_vary and panel.time_code is None:
             yield Note(
                 Code.FIRST_CHOICE_FAILED,
                 f"As {switch.reason}, {switch.chosen} is used. Its estimates are valid, but may be less precise.",
@@ -239,11 +244,12 @@ def _shock_notes(
             f"Different subjects have high or low {checks.panel.family.plural} at the same times "
             f"({shock_test(shocks)}), so they are not independent"
         )
+        advice = _advice_on_time_effects(checks, shocks)
         if choice is not None and choice.switched:
             yield Note(
                 Code.SHARED_SHOCKS,
                 f"{cause}. The intervals allow for that by {choice.chosen}, which widens those of {quote_all(names)}. "
-                "Adding the shared cause to the formula would narrow them.",
+                f"Adding the shared cause to the formula would narrow them.{advice}",
             )
         elif not inference.variance.allows_shared_shocks:
             remedy = "time_scales" if shocks.needs_time_scales else "two_way_adjusted"
@@ -252,7 +258,7 @@ def _shock_notes(
             yield Note(
                 Code.SHARED_SHOCKS,
                 f"{cause}, and the intervals for {quote_all(names)} are probably too narrow. Use "
-                f"variance={remedy}, or add the shared cause to the formula.",
+                f"variance={remedy}, or add the shared cause to the formula.{advice}",
             )
     columns = [checks.panel.columns[column] for column in checks.columns[shocks.one_period]]
     if isinstance(inference.variance, TimeScaleVariance):
@@ -265,6 +271,25 @@ def _shock_notes(
             f"Subjects share shocks, and a single stretch of time informs {quote_all(names)}. No variance can tell an "
             "effect from whatever else happened then, so read those intervals as describing that stretch alone.",
         )
+
+
+def _advice_on_time_effects(checks: Checks, shocks: Shocks) -> str:
+    """A sentence, if an intercept for each time would remove the shocks and leave a term of interest that they reach."""
+    panel = checks.panel
+    if panel.time_code is not None or not checks.fit.sample.fixed_effects:
+        return ""
+    survives = survive_time_effects(panel, checks.columns)
+    helped = [
+        name for name in panel.named(checks.columns[survives & shocks.affected]) if name not in checks.confounders
+    ]
+    if not helped:
+        return ""
+    times = checks.fit.sample.clusters.sorted_time
+    is_regular = np.count_nonzero(np.diff(times)) < 2 * np.median(panel.lengths)
+    setting = "model.time_effects=true" if is_regular else "model.time_effects, with a period such as day,"
+    absorbed = dict.fromkeys(panel.columns[column].term for column in checks.columns[~survives])
+    cost = f", though not {quote_all(absorbed)}, which subjects share" if absorbed else ""
+    return f" {setting} would remove the shocks, and could still estimate {quote_all(helped)}{cost}."
 
 
 def _understated_notes(checks: Checks, inference: Inference) -> Iterator[Note]:

@@ -21,6 +21,7 @@ from longseq.core.fitting.equations import Equations
 from longseq.core.fitting.leverage import Leverage
 from longseq.core.kernels.moments import augmented, less_intercepts
 from longseq.core.panel.distribution import FittedRows
+from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import Sample, Split
 from longseq.core.panel.sequences import Sequences
 
@@ -91,6 +92,19 @@ class Fit:
     def subject_intercepts(self) -> int:
         """How many subjects have an intercept in this fit."""
         return len(self.intercepts)
+
+    @property
+    def absorbed_count(self) -> int:
+        """How many degrees of freedom the absorbed intercepts take."""
+        return self.sample.absorbed.parameter_count(len(self.intercepts))
+
+    def net_of_times(self, panel: Panel) -> Panel:
+        """Return the `panel` as stage two must see it: without the effects of any time intercepts."""
+        return panel
+
+    def restored(self, cell_squares: Floats) -> Floats:
+        """Return the `cell_squares` of the scores, without the shrinking that shared intercepts cause."""
+        return cell_squares
 
     @cached_property
     def leverage(self) -> Leverage:
@@ -165,8 +179,7 @@ class Fit:
         """The factor in Var r = scale W: the covariance's own, or else Pearson's."""
         if self.covariance.scale is not None:
             return self.covariance.scale
-        parameters = len(self.coefficients) + self.sample.absorbed.parameter_count(len(self.intercepts))
-        residual_df = len(self.mean) - parameters
+        residual_df = len(self.mean) - len(self.coefficients) - self.absorbed_count
         return float(np.square(self.pearson_residuals).sum() / residual_df) if residual_df > 0 else np.nan
 
     # Solving with W, a chunk at a time. D has its intercepts absorbed.

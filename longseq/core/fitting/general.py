@@ -42,7 +42,7 @@ def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
     """Fit a sample that has no strata."""
     distribution, starts = sample.distribution, sample.clusters.starts
     family = distribution.family
-    beta, intercepts = _null_model(sample)
+    beta, intercepts = null_model(sample)
     step, intercept_step, least_deviance = np.zeros(len(beta)), np.zeros(len(intercepts)), np.inf
     for passes in range(1, MAX_PASSES + 1):
         mean = sample.means(starts, intercepts[sample.group], beta)
@@ -79,7 +79,7 @@ def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
     )
 
 
-def _null_model(sample: Sample) -> tuple[Floats, Floats]:
+def null_model(sample: Sample) -> tuple[Floats, Floats]:
     """The slopes and intercepts that give the rows of each intercept their mean outcome."""
     family, intercept = sample.distribution.family, sample.intercept_of_rows
     size = np.broadcast_to(sample.distribution.size, len(intercept))

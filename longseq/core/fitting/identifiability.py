@@ -31,6 +31,8 @@ def check_sample(panel: Panel, sample: Sample, threads: Map) -> None:
     """
     intercepts, names = sample.absorbed, panel.named(sample.absorbed.columns(panel))
     sample = sample.as_solved
+    if intercepts.time is not None:
+        _refuse_shared(panel, sample, names)
     _refuse_too_few_rows(sample, len(names))
     is_pinned = panel.family.pins_mean(sample.outcome)
 
@@ -95,6 +97,28 @@ def _null_space(products: Floats, squares: Floats) -> Floats:
         remainder[k + 1 :, k + 1 :] -= np.outer(remainder[k + 1 :, k], slopes)
         combinations[:, k + 1 :] -= np.outer(combinations[:, k], slopes)
     return combinations[:, explained] / size[:, None]
+
+
+def _refuse_shared(panel: Panel, sample: Sample, names: Sequence[str]) -> None:
+    """Refuse time intercepts that no two subjects share, and the terms that they absorb, alone or together."""
+    crossing, owner = sample.crossing, sample.clusters.owner
+    some_owner = np.empty(crossing.times, np.int64)
+    some_owner[crossing.time] = owner
+    if (some_owner[crossing.time] == owner).all():
+        raise InputError(
+            "No two subjects are seen at the same time, so model.time_effects leaves none to compare. Give it a "
+            "period that they share, such as day or week, or a number in the unit of time."
+        )
+    rest = crossing.parts(np.ones(len(owner)), sample.design).rest
+    products, squares = rest.T @ rest, len(rest) * sample.column_rms**2
+    is_shared = (np.diag(products) <= ALIASED * squares) & (squares > 0)
+    if terms := dict.fromkeys(panel.columns[column].term for column in panel.observation_columns[is_shared]):
+        raise InputError(
+            f"The time effects absorb {quote_all(terms)}: whenever subjects are compared, all share its value, or its "
+            "change. Remove it from the formula, where it is adjusted for already; or, to estimate its effect, "
+            "remove model.time_effects or give that a longer period."
+        )
+    _refuse_aliased(products, names, panel, sample.absorbed)
 
 
 def _refuse_too_few_rows(sample: Sample, slopes: int) -> None:

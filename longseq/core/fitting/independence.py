@@ -11,6 +11,7 @@ from longseq.core.fitting.covariance import Diagonal
 from longseq.core.fitting.equations import TOLERANCE, Equations, PassResult, run_pass, singular
 from longseq.core.fitting.fit import Chunk, Fit, StratifiedFit
 from longseq.core.fitting.general import ROUNDING, fit_general
+from longseq.core.fitting.time_effects import fit_with_times
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import weighted_moments
 from longseq.core.panel.distribution import UnweightedCounts
@@ -24,6 +25,8 @@ def fit_independence(
     sample: Sample, start: Floats | None = None, tolerance: float = TOLERANCE, threads: Map = serial
 ) -> Fit:
     """Fit the sample with W diagonal. Unweighted counts begin at the slopes `start`, if they are given."""
+    if sample.absorbed.time is not None:
+        return fit_with_times(sample, Diagonal(), tolerance)
     if sample.as_solved is not sample:
         return StratifiedFit.of(fit_independence(sample.as_solved, start, tolerance, threads), sample)
     if isinstance(sample.distribution, UnweightedCounts):

@@ -57,10 +57,12 @@ class Series:
     residual: Floats
     noises: Floats  # Rows x kinds of noise: the diagonals of their K.
     loading: Floats  # A process has K_jk = loading_j loading_k exp(-gap / scale).
+    time_code: Integers | None = None  # Under time effects, each of these has an intercept too.
 
     @property
     def residual_df(self) -> int:
-        return int(len(self.gap) - self.design.shape[1] - self.stratum.max() - 1)
+        times = 0 if self.time_code is None else int(self.time_code.max())
+        return int(len(self.gap) - self.design.shape[1] - self.stratum.max() - 1 - times)
 
     @cached_property
     def subjects(self) -> int:
@@ -137,7 +139,14 @@ class Components:
         first, slot = slots_of(series.stratum)
         opens = np.zeros(len(series.gap), dtype=bool)
         opens[first] = True
-        length = np.sqrt(np.bincount(series.stratum, series.intercept**2))
+
+        def of_unit_length(codes: Integers) -> Floats:
+            return np.asarray(series.intercept / np.sqrt(np.bincount(codes, series.intercept**2))[codes])
+
+        total, opens_time, time_intercept = len(process_of) + int(slot.max()) + 1, opens[:0], np.empty(0)
+        if series.time_code is not None:
+            opens_time = np.diff(series.time_code, prepend=-1) != 0
+            total, time_intercept = total + 1, of_unit_length(series.time_code)
         return kalman.States(
             decay=decay,
             loading=series.loading,
@@ -146,8 +155,10 @@ class Components:
             subject_of=subject_of,
             slot=slot[series.stratum],
             opens=opens,
-            intercept=series.intercept / length[series.stratum],
-            total=len(process_of) + int(slot.max()) + 1,
+            intercept=of_unit_length(series.stratum),
+            opens_time=opens_time,
+            time_intercept=time_intercept,
+            total=total,
         )
 
     def state_variances(self, theta: Floats) -> Floats:

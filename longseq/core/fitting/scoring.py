@@ -12,6 +12,7 @@ from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
 from longseq.core.fitting.equations import TOLERANCE, Equations, PassResult, run_pass
 from longseq.core.fitting.fit import Chunk, Fit, StratifiedFit
+from longseq.core.fitting.time_effects import fit_with_times
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import augmented, gee_moments
 from longseq.core.panel.sample import Sample
@@ -39,6 +40,8 @@ def fit_correlated(
     """Solve the equations under this covariance, from the fit `start` to the same sample."""
     if covariance.steps == 0:
         return start
+    if start.sample.absorbed.time is not None:
+        return fit_with_times(start.sample, covariance, tolerance, start)
     if start.as_solved is not start:
         return StratifiedFit.of(fit_correlated(start.as_solved, covariance, tolerance, threads), start.sample)
     with np.errstate(all="ignore"):  # An iteration that diverges is reported as such.

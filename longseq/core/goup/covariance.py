@@ -17,10 +17,8 @@ from longseq.core.panel.sequences import Sequences
 SERIES_TOLERANCE = 1e-10  # The series is off by at most this share of the kernel's value at gap 0.
 LARGEST_VARIANCE = 15.0  # On the log scale. exp(15) times Poisson noise leaves too few digits to solve with.
 
-OVERDISPERSED = (
-    "a diagonal working covariance with the variance function mu + phi mu^2, where phi came from the "
-    "Gauss-Ornstein-Uhlenbeck-Poisson model"
-)
+_DIAGONAL = "a diagonal working covariance with the variance function mu + phi mu^2"
+OVERDISPERSED = f"{_DIAGONAL}, where phi came from the Gauss-Ornstein-Uhlenbeck-Poisson model"
 
 
 @dataclass(frozen=True)
@@ -169,7 +167,7 @@ class OverdispersedDiagonal(WorkingCovariance):
         return {**self.derived_from, "phi": self.excess_variance}
 
     def describe(self) -> str:
-        return OVERDISPERSED
+        return OVERDISPERSED if self.derived_from else f"{_DIAGONAL}, where phi came from the squared residuals"
 
     @accepts_mean
     def solve(self, sequences: Sequences, precision: Floats, columns: Floats) -> Floats:

@@ -1,12 +1,14 @@
-"""Information criteria. All cover stage one's coefficients and any strata, but not the subjects' intercepts."""
+"""Information criteria. All cover stage one's coefficients and any strata and times, but not the subjects' intercepts."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from longseq.base.arrays import Integers
 from longseq.base.parallel import serial
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.general import equations_at
+from longseq.core.fitting.time_effects import TimeEffectsFit
 from longseq.core.inference.intervals import Inference
 from longseq.core.panel.informative import informative_rows
 from longseq.core.rules import Rules
@@ -14,7 +16,7 @@ from longseq.data.family import TINY_DEVIANCE
 
 
 class StrataAsTerms(NamedTuple):
-    """What a fit would have besides, if its strata were terms beside the subjects' intercepts."""
+    """What a fit would have besides, if its strata and times were terms beside the subjects' intercepts."""
 
     coefficients: int = 0  # A subject has one fewer than it has strata.
     exact_rows: int = 0  # These are in strata without events, which an infinite coefficient fits exactly.
@@ -22,13 +24,19 @@ class StrataAsTerms(NamedTuple):
     @staticmethod
     def of(inference: Inference, rules: Rules) -> "StrataAsTerms":
         panel = inference.panel
-        if inference.absorbed.stratum is None or not rules.criteria_count_strata:
+        divisions = [panel.stratum] if panel.stratum is not None and rules.criteria_count_strata else []
+        if not divisions and panel.time_code is None:
             return StrataAsTerms()
-        assert panel.stratum is not None
         subject = np.repeat(np.arange(len(panel.lengths)), panel.lengths)
         rows = informative_rows(panel.family, panel.outcome, subject)  # A fit without strata has these.
-        strata, subjects = (np.count_nonzero(np.bincount(codes[rows])) for codes in (panel.stratum, subject))
-        return StrataAsTerms(int(strata - subjects), int(rows.sum()) - len(inference.fit.sample.outcome))
+
+        def distinct(codes: Integers) -> int:
+            return int(np.count_nonzero(np.bincount(codes[rows])))
+
+        coefficients = sum(distinct(codes) - distinct(subject) for codes in divisions)
+        if panel.time_code is not None:
+            coefficients += distinct(panel.time_code) - 1
+        return StrataAsTerms(coefficients, int(rows.sum()) - len(inference.fit.sample.outcome))
 
 
 def information_criteria(
@@ -41,7 +49,11 @@ def information_criteria(
     """
     fit = inference.fit.as_solved
     sample, distribution = fit.sample, fit.sample.distribution
-    trace = float(np.sum(equations_at(fit.mean, sample, serial).total * inference.variance.matrix))
+    if isinstance(fit, TimeEffectsFit):
+        information = fit.information_under_independence()
+    else:
+        information = equations_at(fit.mean, sample, serial).total
+    trace = float(np.sum(information * inference.variance.matrix))
     if strata.coefficients:
         # The strata must cost the same under every correlation. A free scale is divided out of the trace again.
         trace += strata.coefficients * (independence.scale if distribution.family.is_whole else fit.scale)

@@ -91,9 +91,8 @@ def period_scores(fit: Fit, periods: Periods, threads: Map) -> PeriodScores:
         )
 
     crossed, *sums = summed_over_chunks(of_chunk, fit.sample.clusters.starts, threads)
-    return PeriodScores(
-        Sums(*sums[:2]), (crossed + crossed.mT) / 2, Sums(*sums[2:]), partial(_by_time, fit, threads)
-    )
+    scores = Sums(sums[0], fit.restored(sums[1]))
+    return PeriodScores(scores, (crossed + crossed.mT) / 2, Sums(*sums[2:]), partial(_by_time, fit, threads))
 
 
 def _by_time(fit: Fit, threads: Map) -> Sums:

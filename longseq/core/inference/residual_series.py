@@ -55,7 +55,7 @@ class Rows:
     @property
     def leave_variation(self) -> bool:
         """Whether there are residuals beyond rounding error, and more rows than parameters."""
-        parameters = len(self.fit.coefficients) + self.stratum.max() + 1
+        parameters = len(self.fit.coefficients) + max(self.fit.absorbed_count, 1)
         largest = np.abs(self.residual).max() / self.fit.sample.distribution.unit
         return bool(len(self.residual) > parameters and largest > EXACT_FIT)
 
@@ -154,6 +154,7 @@ class Rows:
         )
         if slots_of(stratum)[1].max() >= MOST_OPEN_STRATA:
             stratum = self.subjects.owner[order]
+        time_code = self.fit.sample.absorbed.time
         series = Series(
             gap=np.diff(time, prepend=-np.inf),
             subject=self.subjects.owner[order],
@@ -165,6 +166,7 @@ class Rows:
             residual=(self.residual / sd)[order],
             noises=self.variance_function.noises[order],
             loading=_unit_mean_square(self.loading / sd)[order],
+            time_code=None if time_code is None else time_code[order],
         )
         score_weight = None if self.working_weight is None else (self.working_weight * sd)[order]
         influence = (influence * sd[:, None])[order] * self.allowance(stratum)
@@ -182,10 +184,16 @@ class Totals:
 
     rows: Rows
 
+    @property
+    def _divisions(self) -> Integers | None:
+        """Each row's time intercept or else its stratum: the fit has taken the mean of each out of the totals."""
+        absorbed = self.rows.fit.sample.absorbed
+        return absorbed.stratum if absorbed.time is None else absorbed.time
+
     @cached_property
     def _times(self) -> Periods:
         """Irregular times are pooled, a few at a time, but not across the start of a stratum."""
-        subjects, stratum = self.rows.subjects, self.rows.fit.sample.absorbed.stratum
+        subjects, stratum = self.rows.subjects, self._divisions
         distinct, most = (
             np.unique(subjects.sorted_time),
             max(MOST_TIMES, 2 * int(np.median(subjects.lengths))),
@@ -235,7 +243,7 @@ class Totals:
     @cached_property
     def _strata(self) -> Integers:
         """The sets of times that no stratum bridges. The fit has taken out the mean of each."""
-        stratum, times = self.rows.fit.sample.absorbed.stratum, len(self._times)
+        stratum, times = self._divisions, len(self._times)
         if stratum is None:
             return np.zeros(times, np.int64)
         nodes = times + int(stratum.max()) + 1

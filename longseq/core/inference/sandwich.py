@@ -11,6 +11,8 @@ from scipy import special
 
 from longseq.base.arrays import Flags, Floats
 from longseq.core.fitting.leverage import Leverage
+from longseq.core.fitting.time_effects import TimeEffectsFit
+from longseq.core.inference.coupled_df import CoupledSatterthwaite
 from longseq.core.inference.variance import Scores, Variance
 
 MOST_CELLS = 4_000_000  # A test of many contrasts holds no larger array, which is 32 MB.
@@ -52,9 +54,16 @@ def adjusted_sandwich(scores: Scores, power: float) -> Variance:
     Variance
         With Satterthwaite's degrees of freedom for each contrast.
     """
-    leverage = scores.leverage
-    matrix = sandwich(scores.total_derivative, leverage.adjusted(scores.score, power))
-    return Variance(matrix, df=Satterthwaite(leverage, power), clusters=len(scores.score))
+    adjusted, df = adjusted_scores(scores, power)
+    return Variance(sandwich(scores.total_derivative, adjusted), df=df, clusters=len(scores.score))
+
+
+def adjusted_scores(scores: Scores, power: float) -> tuple[Floats, Callable[[Floats], float]]:
+    """The clusters' scores enlarged for their leverage, and the degrees of freedom of their sandwich."""
+    fit = scores.fit
+    if isinstance(fit, TimeEffectsFit):
+        return fit.coupled.adjusted(power), CoupledSatterthwaite(fit.coupled, power)
+    return fit.leverage.adjusted(scores.score, power), Satterthwaite(fit.leverage, power)
 
 
 def exceeds(between_clusters: Variance, claimed: Variance, contrasts: Floats, significance: float) -> Flags:

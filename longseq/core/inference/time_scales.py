@@ -114,7 +114,9 @@ def _within_subjects(scores: Scores) -> Variance:
 
 def _between_subjects(scores: Scores) -> Variance:
     by_subject, totals = adjusted_sandwich(scores, CR2), Totals(Rows(scores.fit))
-    if not totals.rows.leave_variation or totals.residual_series.series.residual_df < 1:
+    if not totals.rows.leave_variation or scores.fit.sample.absorbs_every_time:
+        return by_subject
+    if totals.residual_series.series.residual_df < 1:
         return by_subject
     residuals = totals.residual_series
     model = _Model(residuals, _processes(Sequences(np.array([0, len(residuals.time)]), residuals.time)))

@@ -15,7 +15,7 @@ from longseq.base.arrays import Floats
 from longseq.core.fitting.blocks import Blocks
 from longseq.core.fitting.leverage import Leverage
 from longseq.core.inference.periods import Periods, PeriodScores
-from longseq.core.inference.sandwich import CR2, CR3, Satterthwaite, sandwich
+from longseq.core.inference.sandwich import CR2, CR3, Satterthwaite, adjusted_scores, sandwich
 from longseq.core.inference.variance import Scores, Variance, quadratic
 
 MOST_LEVERAGE = 0.9  # Without this cap, a period that alone informs a term would be scaled up without limit.
@@ -144,8 +144,8 @@ class TwoWayParts:
         if self.scores.clusters.is_single_series:
             return self.by_period_alone
         scores, (basis, inverse) = self.scores, self.shared
-        leverage = scores.leverage
-        by_subject, by_period = leverage.adjusted(scores.score, CR2), self._by_period @ basis
+        by_subject, subject_df = adjusted_scores(scores, CR2)
+        by_period = self._by_period @ basis
         shared_by_subject = by_subject @ basis
         s, p = shared_by_subject.T @ shared_by_subject, by_period.T @ by_period
         c = basis.T @ self._sums.scores.cell_squares @ basis
@@ -153,7 +153,7 @@ class TwoWayParts:
         # These rows R have R'R = max(0, P - C, P - S).
         added = positive_root(p - c, metric)
         added = np.vstack((added, positive_root(p - s - added.T @ added, metric)))
-        subjects = Variance(sandwich(self._derivative, by_subject), Satterthwaite(leverage, CR2))
+        subjects = Variance(sandwich(self._derivative, by_subject), subject_df)
         periods = Variance(sandwich(self._derivative, by_period @ inverse), Satterthwaite(self._capped, CR3))
         matrix = subjects.matrix + sandwich(self._derivative, added @ inverse)
         return Variance(

@@ -21,7 +21,10 @@ EVERY_SUBJECT = -1
 
 
 class States(NamedTuple):
-    """The processes come first. The remaining states hold the intercepts of the strata that are open."""
+    """The processes come first. The next states hold the intercepts of the strata that are open.
+
+    Under time effects, a last state holds the intercept of the current time.
+    """
 
     decay: Floats  # Rows x time scales: phi.
     loading: Floats  # Each row has this loading on the processes that reach it.
@@ -31,6 +34,8 @@ class States(NamedTuple):
     slot: Integers  # Each row's stratum is held in this one of the intercepts' states.
     opens: Flags  # The row is its stratum's first, so the slot starts afresh.
     intercept: Floats  # Each row has this loading on its stratum's intercept.
+    opens_time: Flags  # The row is the first of its time intercept. It is empty without time effects.
+    time_intercept: Floats  # Each row has this loading on its time's intercept.
     total: int  # There are this many states.
 
 
@@ -47,6 +52,10 @@ def _describe_row(states: States, row: int, phi: Floats, z: Floats) -> None:
     z[processes + states.slot[row]] = states.intercept[row]
     if states.opens[row]:
         phi[processes + states.slot[row]] = 0.0
+    if len(states.opens_time):
+        z[states.total - 1] = states.time_intercept[row]
+        if states.opens_time[row]:
+            phi[states.total - 1] = 0.0
 
 
 @kernel

@@ -21,6 +21,17 @@ def informative_rows(family: Family, outcome: Floats, group: Integers) -> Flags:
     return informative_groups(family, outcome, group)[group]
 
 
+def informative_in_both(family: Family, outcome: Floats, group: Integers, time: Integers) -> Flags:
+    """A flag for each row, where each has two intercepts.
+
+    A yes-or-no outcome needs several rounds, since dropping a time can leave a group with one outcome only.
+    """
+    is_kept = informative_rows(family, outcome, group) & informative_rows(family, outcome, time)
+    if family.is_bounded and is_kept.any() and not is_kept.all():
+        is_kept[is_kept] = informative_in_both(family, outcome[is_kept], group[is_kept], time[is_kept])
+    return is_kept
+
+
 @ordered_kernel
 def _has_both_sides(lower: float, upper: float, outcome: Floats, group: Integers) -> Flags:
     groups = group.max() + 1

@@ -1,4 +1,4 @@
-"""Which intercepts a fit absorbs: none, one for each subject, or one for each stratum.
+"""Which intercepts a fit absorbs: none, one for each subject or stratum, or those and one for each time.
 
 An absorbed intercept is never a column of the design. It is eliminated from the estimating equations, so thousands
 of them cost no more than one. Each kind says which rows and columns it leaves to fit, and does the eliminating.
@@ -11,15 +11,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from longseq.base.arrays import Floats, Integers
+from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote_all
 from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.moments import absorb
-from longseq.core.panel.informative import informative_rows
+from longseq.core.panel.informative import informative_groups, informative_in_both, informative_rows
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sequences import Sequences
-from longseq.data.family import UninformativeWords
+from longseq.data.family import Family, UninformativeWords
 from longseq.data.model import Model
 
 ABSORBED = 1e-9  # A column is constant within strata if less than this share of its root mean square is left.
@@ -74,8 +74,17 @@ class Intercepts(ABC):
 
     @property
     def stratum(self) -> Integers | None:
-        """Each row's stratum, if the intercepts divide the subjects."""
+        """Each row's stratum, if the equations are solved stratum by stratum."""
         return None
+
+    @property
+    def time(self) -> Integers | None:
+        """Each row's time intercept, numbered 0, 1, ..., if there are such."""
+        return None
+
+    def informative(self, family: Family, outcome: Floats, intercept: Integers) -> Flags:
+        """The rows whose intercepts are finite, where `intercept` is that of `of_rows`."""
+        return informative_groups(family, outcome, intercept)[intercept]
 
     @abstractmethod
     def of_rows(self, clusters: Sequences, group: Integers) -> Integers:
@@ -311,13 +320,59 @@ class StratumIntercepts(SubjectIntercepts):
         return words.by_stratum
 
 
+@dataclass(frozen=True, eq=False)
+class TimeIntercepts(SubjectIntercepts):
+    """An intercept for each time, beside those `within` each subject. `fitting.time_effects` solves the equations."""
+
+    within: SubjectIntercepts
+    codes: Integers
+
+    one_per_subject = False
+    unit = "time or subject"
+    interpretation = "conditional on the subject and the time"
+    where_aliased = " (as the time since a start is with the date, once subjects and times have intercepts)"
+    remedy_for_short = "a longer period for model.time_effects"
+
+    @property
+    def time(self) -> Integers:
+        return self.codes
+
+    def informative(self, family: Family, outcome: Floats, intercept: Integers) -> Flags:
+        return informative_in_both(family, outcome, intercept, self.codes)
+
+    def fitted_rows(self, panel: Panel) -> Integers:
+        assert panel.time_code is not None
+        group = Sequences(panel.starts, panel.time).owner if panel.stratum is None else panel.stratum
+        return np.flatnonzero(informative_in_both(panel.family, panel.outcome, group, panel.time_code))
+
+    def design(self, panel: Panel, rows: Integers | slice) -> Floats:
+        return self.within.design(panel, rows)
+
+    def take(self, rows: Integers | slice) -> Self:
+        return type(self)(self.within.take(rows), renumbered(self.codes[rows]))
+
+    def of_rows(self, clusters: Sequences, group: Integers) -> Integers:
+        return self.within.of_rows(clusters, group)
+
+    def describe(self, model: Model) -> str:
+        return f"{self.within.describe(model)} and one for each {model.time_effect_unit}"
+
+    def reported_counts(self, groups: int) -> dict[str, int]:
+        return self.within.reported_counts(groups) | {"times": int(self.codes.max()) + 1}
+
+    def describe_uninformative(self, words: UninformativeWords) -> str:
+        return self.within.describe_uninformative(words)
+
+    def parameter_count(self, groups: int) -> int:
+        return groups + int(self.codes.max())
+
+
 def intercepts_of(panel: Panel, fixed_effects: bool) -> Intercepts:
     """The intercepts of all the panel's rows, with fixed subject effects or without."""
     if not fixed_effects:
         return NoIntercepts()
-    if panel.stratum is None:
-        return SubjectIntercepts()
-    return StratumIntercepts(panel.stratum)
+    within = SubjectIntercepts() if panel.stratum is None else StratumIntercepts(panel.stratum)
+    return within if panel.time_code is None else TimeIntercepts(within, panel.time_code)
 
 
 def renumbered(codes: Integers) -> Integers:

@@ -9,7 +9,7 @@ from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.parallel import Map
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel, ordered_kernel
-from longseq.core.panel.informative import informative_groups, informative_rows
+from longseq.core.panel.informative import informative_groups, informative_in_both, informative_rows
 from longseq.data.model_data import ModelData
 
 
@@ -55,10 +55,14 @@ def subject_stratum_key(data: ModelData) -> Integers:
 def _informative_subjects(data: ModelData) -> Flags:
     family = data.model.family
     outcome = data.outcome if data.trials is None else data.outcome / data.trials
-    if data.stratum is None:
-        return informative_groups(family, outcome, data.subject)
-    stratum = pd.factorize(subject_stratum_key(data))[0].astype(np.int64)
-    return np.bincount(data.subject, informative_rows(family, outcome, stratum)) > 0
+    group = data.subject
+    if data.stratum is not None:
+        group = pd.factorize(subject_stratum_key(data))[0].astype(np.int64)
+    if data.time_code is not None:
+        return np.bincount(data.subject, informative_in_both(family, outcome, group, data.time_code)) > 0
+    if data.stratum is not None:
+        return np.bincount(data.subject, informative_rows(family, outcome, group)) > 0
+    return informative_groups(family, outcome, group)
 
 
 def _shuffle_ties(data: ModelData, rows: Integers, starts: Integers) -> None:

@@ -51,6 +51,7 @@ class Panel:
     # Each row's stratum is numbered as they first appear. No two subjects share one.
     stratum: Integers | None
     distribution: Distribution
+    time_code: Integers | None  # Under time effects, the rows with the same code share an intercept.
 
     @cached_property
     def lengths(self) -> Integers:
@@ -157,6 +158,7 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         movement=movement,
         stratum=stratum,
         distribution=distribution,
+        time_code=None if data.time_code is None else data.time_code[rows],
     )
 
 

@@ -10,8 +10,8 @@ from longseq.base.notes import FitError, InputError
 from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.lanes import MOST_LANES
 from longseq.core.kernels.moments import linear_predictors
+from longseq.core.panel.crossing import Crossing
 from longseq.core.panel.distribution import Distribution
-from longseq.core.panel.informative import informative_groups
 from longseq.core.panel.intercepts import Intercepts, SubjectIntercepts, column_rms, renumbered
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sequences import Sequences, Subsample
@@ -79,6 +79,19 @@ class Sample:
     def intercept_of_rows(self) -> Integers:
         """For each row, the number of its intercept."""
         return self.absorbed.of_rows(self.clusters, self.group)
+
+    @cached_property
+    def crossing(self) -> Crossing:
+        """Under time effects, each row's two intercepts."""
+        assert self.absorbed.time is not None
+        return Crossing(self.intercept_of_rows, self.absorbed.time)
+
+    @cached_property
+    def absorbs_every_time(self) -> bool:
+        """Whether each distinct time has an intercept, which leaves nothing that all subjects share."""
+        if self.absorbed.time is None:
+            return False
+        return bool(np.count_nonzero(np.diff(self.clusters.sorted_time)) < self.crossing.times)
 
     def means(self, starts: Integers, intercepts: Floats, beta: Floats) -> Floats:
         """The means in the clusters that begin at `starts`, given an intercept for each of them."""
@@ -167,13 +180,11 @@ class Sample:
             absorbed=self.absorbed.take(rows),
             distribution=self.distribution.take(rows),
         )
-        intercept = sample.intercept_of_rows
-        is_informative = informative_groups(self.distribution.family, outcome, intercept)
-        if is_informative.all():
+        kept = sample.absorbed.informative(self.distribution.family, outcome, sample.intercept_of_rows)
+        if kept.all():
             return sample
-        if not is_informative.any():
+        if not kept.any():
             raise FitError("The subsample has no events, or nothing else. Draw larger subsamples.")
-        kept = is_informative[intercept]
         return self.take(Subsample(rows[kept], sample.clusters.owner[kept]))
 
 

@@ -174,7 +174,24 @@ def resolve(model: Model) -> Model:
         trials=trials,
         where=(model.where or "").strip() or None,
         strata=_names("stratum", model.strata),
+        time_effects=_time_effects(model.time_effects, time),
+        varying=_names("varying term", model.varying),
     )
+
+
+def _time_effects(setting: object, time: str | None) -> bool | str | float:
+    """Returns the setting as a flag, a number or words. The command line gives all three as text."""
+    text = str(setting).strip().lower()
+    if text in ("false", "none"):
+        return False
+    if time is None:
+        raise InputError("model.time_effects needs a time that all subjects share. Set model.time.")
+    if text == "true":
+        return True
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _names(key: str, setting: object) -> tuple[str, ...]:

@@ -136,6 +136,8 @@ def model_of(config: Config) -> Model:
     if isinstance(section["subject"], list) or "," in str(section["subject"]):
         arguments["subject"] = _column_names(section["subject"])
     arguments["strata"] = _column_names(section.get("strata"))
+    arguments["varying"] = _column_names(section.get("varying"))
+    arguments["time_effects"] = arguments.get("time_effects") or False
     return Model(**arguments, family=build("family", config["family"]))
 
 

@@ -15,7 +15,7 @@ from hydra.utils import get_object
 
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
-from longseq.base.quoting import quote_all
+from longseq.base.quoting import quote, quote_all
 from longseq.base.seeds import Seed
 from longseq.base.validation import choices, require_choice, require_confidence
 from longseq.core.candidates import Adaptive
@@ -119,19 +119,16 @@ def _varier(config: Config, composer: Composer) -> Callable[..., Config]:
 
 
 def _possible_scenarios(scenarios: dict[str, Scenario]) -> tuple[dict[str, Scenario], tuple[Note, ...]]:
-    """Return the scenarios without the placebos that need several subjects if there is one, and a note if so."""
-    impossible = [
-        name
+    """Return the scenarios without the placebos that the data or the model rule out, and a note on each of those."""
+    causes = {
+        name: f"The placebo {quote(name)} {scenario.obstacle}"
         for name, scenario in scenarios.items()
-        if isinstance(scenario, Placebo) and not scenario.is_possible
-    ]
-    if not impossible:
-        return scenarios, ()
-    cause = f"The placebo {quote_all(impossible)} labels some of the subjects, and there is only one"
-    if len(impossible) == len(scenarios):
-        raise InputError(f"{cause}. Choose another placebo, such as step, or set model.subject.")
-    possible = {name: scenario for name, scenario in scenarios.items() if name not in impossible}
-    return possible, (Note(Code.PLACEBO_LEFT_OUT, f"{cause}, so it is left out."),)
+        if isinstance(scenario, Placebo) and scenario.obstacle
+    }
+    if len(causes) == len(scenarios):
+        raise InputError(f"{next(iter(causes.values()))}. Choose another placebo, such as row, or change the model.")
+    possible = {name: scenario for name, scenario in scenarios.items() if name not in causes}
+    return possible, tuple(Note(Code.PLACEBO_LEFT_OUT, f"{cause}, so it is left out.") for cause in causes.values())
 
 
 def _unsuitable_methods(methods: Mapping[str, Method], scenarios: Mapping[str, Scenario]) -> list[str]:

@@ -1,0 +1,85 @@
+"""The notes on a fit with time effects, and whether a fit without them would gain by them."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from longseq.base.arrays import Flags, Floats, Integers
+from longseq.base.codes import Code
+from longseq.base.notes import Note
+from longseq.base.quoting import quote, quote_all
+from longseq.core.fitting.time_effects import TimeEffectsFit
+from longseq.core.inference.periods import Periods
+from longseq.core.panel.panel import Panel
+from longseq.core.panel.sequences import Sequences
+
+MANY_ALONE = 0.1  # The user is told if a larger share of the rows have no other subject at their time.
+LEAST_UNSHARED = 0.1  # Time effects help a column that keeps this share of its variance beside them.
+TWO_VALUES = 1e-9  # Values that differ by a smaller share of a column's range are the same.
+
+
+def time_effect_notes(panel: Panel, fit: TimeEffectsFit, confounders: Collection[str]) -> Iterator[Note]:
+    cells = fit.coupled.cells
+    is_alone = np.bincount(cells.time) == 1
+    if (share := float(is_alone[fit.crossing.time].mean())) > MANY_ALONE:
+        yield Note(
+            Code.ALONE_IN_TIME,
+            f"In {share:.0%} of the rows no other subject is seen at the same time, so the time effects leave nothing "
+            "to compare them with. Give model.time_effects a longer period, such as day or week.",
+        )
+    names = [name for name in panel.named(panel.subject_columns) if name != "Intercept"]
+    if names and panel.stratum is None and (sets := int(fit.crossing.linked_sets[0].max()) + 1) > 1:
+        yield Note(
+            Code.TIMES_UNLINKED,
+            f"The subjects fall into {sets:,} sets that are never seen at the same time. Between sets, the estimates "
+            f"for {quote_all(names)} are not adjusted for time. Give model.time_effects a longer period, or analyse "
+            "one set with model.where.",
+        )
+    yield from _staggered_notes(panel, confounders)
+
+
+def _staggered_notes(panel: Panel, confounders: Collection[str]) -> Iterator[Note]:
+    """A variable that has several columns, by lags or by the time since the start, is an event study already."""
+    assert panel.time_code is not None
+    columns = [panel.columns[column] for column in panel.observation_columns]
+    uses = Counter(column.variables for column in columns)
+    for position, column in enumerate(columns):
+        if uses[column.variables] > 1 or column.name in confounders:
+            continue
+        values = panel.within_design[:, position] + np.repeat(panel.covariate_means[:, position], panel.lengths)
+        if (starts := len(np.unique(panel.time_code[_starts_of_treatment(values, panel.starts)]))) > 1:
+            yield Note(
+                Code.STAGGERED_STARTS,
+                f"Subjects start {quote(column.name)} at {starts:,} different times, so late starters are compared "
+                "with those who have started already. If the effect grows or fades after the start, the estimate is "
+                "a poor average of it, and can even have the wrong sign (Goodman-Bacon 2021). Fit an event study, "
+                "with a term for each time since the start.",
+            )
+
+
+def _starts_of_treatment(values: Floats, starts: Integers) -> Integers:
+    """The rows at which a column leaves its first value, if no subject changes it twice; and otherwise none."""
+    changes = np.abs(np.diff(values, prepend=0.0)) > TWO_VALUES * np.ptp(values)
+    changes[starts[:-1]] = False
+    if np.add.reduceat(changes, starts[:-1], dtype=np.int64).max() > 1:
+        return np.empty(0, np.int64)
+    return np.flatnonzero(changes)
+
+
+def survive_time_effects(panel: Panel, columns: Integers) -> Flags:
+    """Which of these columns of the design differ enough between subjects at the same time."""
+    subjects = Sequences(panel.starts, panel.time)
+    time = np.searchsorted(Periods.single_times(subjects).firsts, panel.time, side="right") - 1
+    rows, survives = np.bincount(time), np.zeros(len(panel.names), dtype=bool)
+
+    def beside_times(values: Floats) -> float:
+        return float(np.square(values - (np.bincount(time, values) / rows)[time]).sum())
+
+    for position in np.flatnonzero(np.isin(panel.observation_columns, columns)):
+        centred = panel.within_design[:, position]
+        # Where subjects are seen over different spans, centring makes a shared column seem to differ between them.
+        as_given = centred + np.repeat(panel.covariate_means[:, position], panel.lengths)
+        left = min(beside_times(centred), beside_times(as_given))
+        survives[panel.observation_columns[position]] = left > LEAST_UNSHARED * (centred @ centred)
+    return survives[columns]

@@ -1,0 +1,131 @@
+"""Leverage where subjects share the intercepts of the times (Pustejovsky and Tipton 2018).
+
+A *cell* is one subject's rows at one time intercept, and its share h is its part of that intercept's weight. Let Y be
+the subject's design with all intercepts absorbed, and e its residuals, both times the root of the weights. The time
+intercepts shrink e by Delta, which takes h times its mean out of each cell. With H = sum Y'Y and B = Delta^-1/2 Y,
+
+    Var e = Delta^1/2 (I - B H^-1 B') Delta^1/2
+
+The adjusted score is Y' (I - B H^-1 B')^power Delta^power e for CR2, whose power is -1/2, and Y' (Var e)^-1 e for CR3.
+Both need only H(k) = Y' Delta^k Y and u(k) = Y' Delta^k e:
+
+    adjusted score = u(power) + H(power) Phi u(-1),    Phi = ((I - L)^power - I) / L  H^-1,    L = H^-1 H(-1)
+
+H(-1) is the information that would be lost without the subject. This leaves out the little that a subject's residuals
+owe to the other subjects' intercepts, which is nothing if all subjects weight the times alike.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from longseq.base.arrays import Floats, Integers
+from longseq.core.fitting.blocks import Blocks
+from longseq.core.fitting.leverage import FULL_LEVERAGE, NO_LEVERAGE, Leverage
+from longseq.core.kernels.moments import products
+from longseq.core.panel.crossing import Crossing
+
+# A subject with more leverage may inform a direction alone, which only an exact H(-1) can show.
+HIGH_LEVERAGE = 0.7
+EXACT_LEVERAGE = 1 - 1e-7  # An exact H(-1) comes from iterations, whose error keeps a leverage further from 1.
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells, by subject and then by time."""
+
+    starts: Integers  # Subject i has the cells `starts[i]:starts[i + 1]`.
+    time: Integers
+    weight: Floats
+    share: Floats
+    design: Floats  # Cells x p: the weighted mean of the design.
+    score: Floats  # This is the cell's sum of W^-1 r.
+
+    def factor(self, power: float) -> Floats:
+        """(1 - h)^power. A cell that is alone at its time is fitted exactly, and gets 0."""
+        is_alone = self.share > FULL_LEVERAGE
+        return np.where(is_alone, 0.0, np.where(is_alone, 1.0, 1 - self.share) ** power)
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledLeverage:
+    """What CR2 and CR3 need of a fit with time intercepts."""
+
+    crossing: Crossing
+    starts: Integers  # Subject i has the rows `starts[i]:starts[i + 1]`.
+    weight: Floats
+    design: Floats  # All intercepts are absorbed from it, under `weight`.
+    solved_residual: Floats  # This is W^-1 r.
+    plain_information: Floats  # Subjects x p x p: H(0).
+    plain_score: Floats  # Subjects x p: u(0).
+
+    @cached_property
+    def cells(self) -> Cells:
+        is_first = np.diff(self.crossing.time, prepend=-1) != 0
+        is_first[self.starts[:-1]] = True
+        firsts = np.flatnonzero(is_first)
+        weight, design, score = self.weight, self.design, self.solved_residual
+        if len(firsts) < len(weight):
+            weight, score = np.add.reduceat(weight, firsts), np.add.reduceat(score, firsts)
+            design = np.add.reduceat(self.weight[:, None] * design, firsts) / weight[:, None]
+        time = self.crossing.time[firsts]
+        share = weight / np.bincount(time, weight)[time]
+        return Cells(np.searchsorted(firsts, self.starts), time, weight, share, design, score)
+
+    def information(self, power: float) -> Floats:
+        """Subjects x p x p: H(power)."""
+        cells = self.cells
+        added = cells.weight * (cells.factor(power) - 1)
+        return self.plain_information + products(cells.design, cells.design, cells.starts, added, symmetric=True)
+
+    def score(self, power: float) -> Floats:
+        """Subjects x p: u(power)."""
+        cells = self.cells
+        added = cells.score * (cells.factor(power) - 1)
+        return self.plain_score + products(added[:, None], cells.design, cells.starts)[:, 0]
+
+    @cached_property
+    def lost_information(self) -> Floats:
+        """Subjects x p x p: H(-1), worked out exactly for the subjects of high leverage."""
+        lost, total = self.information(-1), self.plain_information.sum(axis=0)
+        if not len(total):
+            return lost
+        whole = Leverage.of(Blocks(total, [lost]))
+        (axes,) = whole.axes
+        for subject in np.flatnonzero(axes.values[:, -1] > HIGH_LEVERAGE):
+            weight = self.weight.copy()
+            weight[self.starts[subject] : self.starts[subject + 1]] = 0
+            rest = self.crossing.parts(weight, self.design).rest @ whole.inverse_root.T
+            left, directions = np.linalg.eigh(rest.T * weight @ rest)
+            directions = whole.root @ directions
+            lost[subject] = directions * np.where(1 - left > EXACT_LEVERAGE, 1.0, 1 - left) @ directions.T
+        return lost
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """The eigensystems of L. Unlike the leverages of independent subjects, these add up to more than I."""
+        return Leverage.of(Blocks(self.plain_information.sum(axis=0), [self.lost_information]))
+
+    def enlargement(self, power: float) -> Floats:
+        """Subjects x p x p: Phi."""
+        (axes,) = self.leverage.axes
+        has_leverage = axes.values > NO_LEVERAGE
+        # The ratio tends to -power as the leverage tends to 0.
+        ratio = np.where(
+            has_leverage, (axes.adjustment(power) - 1) / np.where(has_leverage, axes.values, 1), -power
+        )
+        vectors = axes.vectors @ self.leverage.inverse_root
+        return np.asarray(vectors.mT @ (ratio[:, :, None] * vectors))
+
+    def adjusted(self, power: float) -> Floats:
+        """Subjects x p: the adjusted scores."""
+        enlarged = self.enlargement(power) @ self.score(-1)[:, :, None]
+        return np.asarray(self.score(power) + (self.information(power) @ enlarged)[:, :, 0])
+
+    @cached_property
+    def restoration(self) -> Floats:
+        """T with T (sum H(1)) T' = H: it undoes the shrinking by Delta in a sum of squares over parts of subjects."""
+        root, inverse_root = self.leverage.root, self.leverage.inverse_root
+        values, vectors = np.linalg.eigh(inverse_root @ self.information(1).sum(axis=0) @ inverse_root.T)
+        return np.asarray(root @ (vectors / np.sqrt(values.clip(NO_LEVERAGE))) @ vectors.T @ inverse_root)

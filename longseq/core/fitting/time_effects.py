@@ -1,0 +1,288 @@
+"""The fit with an intercept for each time, beside those of the subjects. W is diagonal.
+
+The times' intercepts link the subjects, so the equations are not solved subject by subject. Each step of Newton's
+method is a weighted regression of the working residuals on the design and on both sets of intercepts.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from longseq.base.arrays import Floats, Integers
+from longseq.base.notes import FitError
+from longseq.core.fitting.blocks import Blocks
+from longseq.core.fitting.coupled_leverage import CoupledLeverage
+from longseq.core.fitting.covariance import Diagonal, WorkingCovariance
+from longseq.core.fitting.equations import Equations, singular
+from longseq.core.fitting.fit import Chunk, Fit
+from longseq.core.fitting.general import SeparationError, null_model
+from longseq.core.fitting.leverage import Leverage
+from longseq.core.kernels.moments import products
+from longseq.core.panel.crossing import Crossing
+from longseq.core.panel.panel import Panel
+from longseq.core.panel.sample import Sample
+
+MAX_PASSES = 200
+MOST_HALVINGS = 40
+LONGEST_RISE = 5.0  # No first try at a step raises a linear predictor by more.
+# A step is halved while it leaves the score pointing back by more than this share of what it pointed forward.
+OVERSHOOT = 0.5
+# An intercept may run off to infinity, and do the slopes no harm. So a step that gains this little is the last too.
+NO_GAIN = 1e-13
+# Under separation a step gains less than STALLED, and yet moves the slopes' part of the predictor by STILL_MOVING.
+STALLED, STILL_MOVING = 1e-7, 1e-2
+NO_WEIGHT = 1e-12  # Stage two gives this weight to the rows of a time without events.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimeEffectsFit(Fit):
+    """Its `intercepts` are those of the subjects, or of their strata."""
+
+    time_intercepts: Floats
+    time_centres: Floats  # Times x p: the part of the design that the times' intercepts absorb.
+    coupled: CoupledLeverage
+    inverse: Floats  # This is the diagonal of W^-1, with the rows' weights.
+
+    @property
+    def crossing(self) -> Crossing:
+        return self.coupled.crossing
+
+    @property
+    def needs_matched_intercepts(self) -> bool:
+        return True
+
+    @property
+    def subject_intercepts(self) -> int:
+        return 0
+
+    @cached_property
+    def absorbed_count(self) -> int:
+        return self.crossing.rank
+
+    @property
+    def trials_per_intercept(self) -> float:
+        return super().trials_per_intercept * len(self.intercepts) / (len(self.intercepts) + self.crossing.times)
+
+    @property
+    def leverage(self) -> Leverage:
+        return self.coupled.leverage
+
+    @property
+    def influence(self) -> Floats:
+        return np.asarray(np.linalg.solve(self.derivative.total, self.coupled.adjusted(-1).T).T, dtype=float)
+
+    def restored(self, cell_squares: Floats) -> Floats:
+        return self.coupled.restoration @ cell_squares @ self.coupled.restoration.T
+
+    @cached_property
+    def mean(self) -> Floats:
+        point = _Point(self.coefficients, self.intercepts, self.time_intercepts)
+        return self.sample.distribution.mean(point.linear(self.sample, self.crossing) + self.sample.offset)
+
+    def information_under_independence(self) -> Floats:
+        weight = self.sample.distribution.weighted(self.precision)
+        design = self.crossing.parts(weight, self.coupled.design).rest
+        return np.asarray(design.T * weight @ design)
+
+    def design_of(self, chunk: Chunk) -> Floats:
+        return self.coupled.design[self._rows_of(chunk)]
+
+    def solved(self, chunk: Chunk, columns: Floats) -> Floats:
+        return self.inverse[self._rows_of(chunk), None] * columns
+
+    def solved_with_residuals(self, chunk: Chunk) -> tuple[Floats, Floats]:
+        return self.solved(chunk, self.design_of(chunk)), self.coupled.solved_residual[self._rows_of(chunk)]
+
+    def _rows_of(self, chunk: Chunk) -> slice:
+        starts = self.sample.clusters.starts
+        return slice(starts[chunk[0]], starts[chunk[1]])
+
+    def net_of_times(self, panel: Panel) -> Panel:
+        """The times' effects join the offset, measured from the average time of their linked set.
+
+        They were estimated beside the slopes, and move with them. So their part of the design is moved too.
+        """
+        assert panel.time_code is not None
+        place = np.full(int(panel.time_code.max()) + 1, -1)
+        place[panel.time_code[self.sample.absorbed.fitted_rows(panel)]] = self.crossing.time
+        place = place[panel.time_code]
+        is_fitted = place >= 0
+        effects, centres = self._from_average_time(
+            np.bincount(place[is_fitted]).astype(float), float(is_fitted.mean())
+        )
+        distribution = panel.distribution
+        return replace(
+            panel,
+            offset=panel.offset + (effects + centres @ self.coefficients)[place],
+            within_design=panel.within_design - centres[place],
+            distribution=replace(distribution, weight=distribution.weighted(np.where(is_fitted, 1.0, NO_WEIGHT))),
+        )
+
+    def _from_average_time(self, rows: Floats, fitted_share: float) -> tuple[Floats, Floats]:
+        """The times' intercepts and centres, less their means over so many `rows` of each.
+
+        A rate is averaged on its own scale, where the times without events count too.
+        """
+        family, linked_set = self.sample.distribution.family, self.crossing.linked_sets[1]
+        effects = self.time_intercepts - _mean_by(linked_set, rows, self.time_intercepts)
+        if family.has_log_link and not family.is_bounded:
+            effects = effects - np.log(fitted_share * _mean_by(linked_set, rows, np.exp(effects)))
+            rows = rows * np.exp(effects)
+        centres = self.time_centres.copy()
+        for column in centres.T:
+            column -= _mean_by(linked_set, rows, column)
+        return effects, centres
+
+
+def _mean_by(labels: Integers, weight: Floats, values: Floats) -> Floats:
+    return np.asarray((np.bincount(labels, weight * values) / np.bincount(labels, weight))[labels])
+
+
+class _Point(NamedTuple):
+    slopes: Floats
+    of_groups: Floats
+    of_times: Floats
+
+    def linear(self, sample: Sample, crossing: Crossing) -> Floats:
+        """The linear predictor, without the offset."""
+        return sample.design @ self.slopes + self.of_groups[crossing.group] + self.of_times[crossing.time]
+
+    def plus(self, step: "_Point", length: float) -> "_Point":
+        return _Point(*(value + length * change for value, change in zip(self, step, strict=True)))
+
+
+class _Rows(NamedTuple):
+    """The rows' terms in the equations, at one linear predictor."""
+
+    inverse: Floats  # This is the diagonal of W^-1.
+    solved_residual: Floats  # This is W^-1 r.
+    curvature: Floats  # This is -d(W^-1 r) / d eta.
+
+    @staticmethod
+    def at(linear: Floats, sample: Sample, covariance: WorkingCovariance) -> "_Rows":
+        distribution = sample.distribution
+        mean = distribution.mean(linear + sample.offset)
+        residual, precision = distribution.working(sample.outcome, mean)
+        if isinstance(covariance, Diagonal):
+            inverse = distribution.weighted(precision)
+            return _Rows(inverse, inverse * residual, inverse)
+        inverse = covariance.solve(sample.clusters, precision, np.ones((len(mean), 1)))[:, 0]
+        sensitivity = covariance.sensitivity(sample.outcome, mean, inverse * residual)
+        inverse = distribution.weighted(inverse)
+        return _Rows(inverse, inverse * residual, inverse * sensitivity)
+
+
+def fit_with_times(
+    sample: Sample, covariance: WorkingCovariance, tolerance: float, start: Fit | None = None
+) -> TimeEffectsFit:
+    """Solve the equations under a diagonal covariance, from the fit `start` to the same sample if there is one."""
+    if isinstance(start, TimeEffectsFit):
+        crossing, point = start.crossing, _Point(start.coefficients, start.intercepts, start.time_intercepts)
+    else:
+        crossing = sample.crossing
+        point = _null_point(sample, crossing)
+    unit, linear = sample.distribution.unit, point.linear(sample, crossing)
+    columns = np.empty((len(linear), len(point.slopes) + 1))
+    columns[:, :-1] = sample.design
+    with np.errstate(all="ignore"):  # A step that goes too far shows in its score.
+        rows = _Rows.at(linear, sample, covariance)
+        for passes in range(1, MAX_PASSES + 1):
+            np.divide(rows.solved_residual, rows.curvature, out=columns[:, -1])
+            of_groups, of_times, rest = crossing.parts(rows.curvature, columns)
+            moments = products(rest, rest, np.array([0, len(rest)]), rows.curvature, symmetric=True)[0]
+            slopes = np.linalg.solve(moments[:-1, :-1], moments[:-1, -1]).astype(float)
+            if not np.isfinite(slopes).all():
+                raise singular()
+            combination = np.append(-slopes, 1)
+            step = _Point(slopes, of_groups @ combination, of_times @ combination)
+            change = columns[:, -1] - rest @ combination
+            gain, by_slopes = float(rows.solved_residual @ change), np.abs(slopes) @ sample.column_rms / unit
+            if gain < STALLED and by_slopes > STILL_MOVING:
+                raise SeparationError(slopes * sample.column_rms)
+            if np.abs(change).max() < tolerance / 10 * unit or gain < NO_GAIN:
+                rows = rows._replace(solved_residual=rows.solved_residual - rows.curvature * change)
+                centres = of_groups[:, :-1], of_times[:, :-1]
+                design = np.ascontiguousarray(rest[:, :-1])
+                return _finished(sample, covariance, crossing, point.plus(step, 1), passes, rows, design, centres)
+            length = min(1.0, LONGEST_RISE * unit / max(change.max(), unit))
+            for _ in range(MOST_HALVINGS):
+                rows = _Rows.at(linear + length * change, sample, covariance)
+                if rows.solved_residual @ change > -OVERSHOOT * gain:
+                    break
+                length /= 2
+            else:
+                break
+            point, linear = point.plus(step, length), linear + length * change
+    cause = sample.distribution.family.why_not_converged
+    raise FitError(
+        f"The fit with time effects did not converge, since {cause}"
+        if cause
+        else "The fit with time effects did not converge. Give model.time_effects a longer period, or look for a "
+        "term with very few events or with extreme values."
+    )
+
+
+def _null_point(sample: Sample, crossing: Crossing) -> _Point:
+    """Each group at its mean outcome, and then each time moved to its own, if that keeps the means in range."""
+    distribution, family = sample.distribution, sample.distribution.family
+    point = _Point(*null_model(sample), np.zeros(crossing.times))
+    linear = point.linear(sample, crossing) + sample.offset
+    size = np.broadcast_to(distribution.size, len(linear))
+    observed, expected = (
+        family.linear(np.bincount(crossing.time, size * values) / np.bincount(crossing.time, size))
+        for values in (sample.outcome, distribution.mean(linear.copy()))
+    )
+    if np.isfinite(distribution.mean(linear + (observed - expected)[crossing.time])).all():
+        return point._replace(of_times=observed - expected)
+    return point
+
+
+def _finished(
+    sample: Sample,
+    covariance: WorkingCovariance,
+    crossing: Crossing,
+    point: _Point,
+    passes: int,
+    rows: _Rows,
+    design: Floats,
+    centres: tuple[Floats, Floats],
+) -> TimeEffectsFit:
+    """The intercepts are absorbed under the curvatures, so that J^-1 u_i is exactly a subject's first-order effect."""
+    starts = sample.clusters.starts
+    score = products(rows.solved_residual[:, None], design, starts)[:, 0]
+    derivative = information = Blocks.of(products(design, design, starts, rows.curvature, symmetric=True))
+    if rows.inverse is not rows.curvature:
+        information = Blocks.of(products(design, design, starts, rows.inverse, symmetric=True))
+    pivot = np.bincount(crossing.group, rows.inverse).astype(float)
+    return TimeEffectsFit(
+        sample=sample,
+        covariance=covariance,
+        coefficients=point.slopes,
+        intercepts=point.of_groups,
+        iterations=passes,
+        score=score,
+        expected=Equations(information, score, pivot, centres[0], np.zeros(len(pivot))),
+        derivative=derivative,
+        time_intercepts=point.of_times,
+        time_centres=centres[1],
+        coupled=CoupledLeverage(
+            crossing, starts, rows.curvature, design, rows.solved_residual, derivative.whole, score
+        ),
+        inverse=rows.inverse,
+    )
+
+
+def excess_variance_beside_times(fit: TimeEffectsFit) -> float:
+    """For counts, the phi in Var y = mu + phi mu^2 that the time intercepts leave, from the independence fit.
+
+    A row with the share h of its time's mean has E (y - mu)^2 = (1 - h) mu + phi mu^2 (1 - 2 h + sum h^2). The rows
+    are weighted as in GOUP's estimator, so that a few events at tiny means cannot swamp it.
+    """
+    mean, time = fit.mean, fit.crossing.time
+    share = mean / np.bincount(time, mean)[time]
+    weight = 1 / np.square(1 + 2 * mean)
+    beyond_poisson = weight @ (np.square(fit.sample.outcome - mean) - (1 - share) * mean)
+    per_phi = weight @ (np.square(mean) * (1 - 2 * share + np.bincount(time, np.square(share))[time]))
+    return max(float(beyond_poisson / per_phi), 0.0)
