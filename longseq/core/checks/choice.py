@@ -93,8 +93,7 @@ def _choose_correlation(method: Method, candidates: Candidates, panel: Panel, ch
         reason = "a parameter is held, which rules out the others"
 
     independence = candidates.name_of("independence")
-    # Time intercepts follow the rows of most weight, whose residuals then flatter working independence.
-    if chosen != first and independence in fallbacks and method.rules.weighs_precision and not plan.time_effects:
+    if chosen != first and independence in fallbacks and method.rules.weighs_precision:
         se_ratio = checks_under(chosen).se_ratio_to_independence
         if se_ratio > MATERIAL_LOSS:
             reason += f"; and the residuals' variances make {chosen} {se_ratio:.1f} times as wide"

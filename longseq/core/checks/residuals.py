@@ -37,7 +37,10 @@ def error_of_noise(fit: Fit) -> float:
     inverse = fit.covariance.solve(sample.clusters, fit.precision, np.ones((len(residual), 1)))[:, 0]
     weight = sample.distribution.weighted(inverse)
     sensitivity = fit.covariance.sensitivity(sample.outcome, fit.mean, inverse * residual)
-    return float(np.linalg.norm(weight * residual) / (weight @ sensitivity))
+    curvature, time = weight * sensitivity, sample.absorbed.time
+    if time is not None:  # The intercept of a row's time takes the row's share of that time out of its information.
+        curvature = curvature * (1 - curvature / np.bincount(time, curvature)[time])
+    return float(np.linalg.norm(weight * residual) / curvature.sum())
 
 
 def correlogram(fit: Fit) -> Correlogram:

@@ -118,7 +118,11 @@ class TwoWayParts:
         that would widen its interval for nothing. Sharing is the sum of squares of all subjects' weights
         W^-1 D at single times, over that of each one's: 1 by chance, and n if n subjects share in full.
         """
-        sums, whiten = self._sums, self.period_leverage.inverse_root
+        sums, whiten, sample = self._sums, self.period_leverage.inverse_root, self.scores.fit.sample
+        if sample.absorbs_every_time:
+            # Nothing is left that all subjects share. What some of them share shows only in the scores.
+            is_reached = self.excess(np.eye(len(whiten))) < EXCESS_SIGNIFICANCE
+            return np.linalg.inv(self._derivative).T[:, is_reached], self._derivative.T[is_reached]
         fine = sums.weights_by_time
         apart = whiten @ fine.cell_squares @ whiten.T
         apart += RIDGE * (np.trace(apart) or 1.0) * np.eye(len(apart))
@@ -131,7 +135,9 @@ class TwoWayParts:
         most = MOST_CHANCE_SHARING * min(len(self.scores.score) - 1, MOST_OTHERS)
         # A small and slow shared part shows only over whole periods.
         periods, slow = len(self.periods), np.square(sums.weights.by_period @ basis).sum(axis=0)
-        shared = (np.abs(sharing - 1) > np.minimum(chance, most)) | (
+        # Time intercepts lower the sharing of any covariate, so beside them only a high one means anything.
+        departure = np.abs(sharing - 1) if sample.absorbed.time is None else sharing - 1
+        shared = (departure > np.minimum(chance, most)) | (
             slow > persistence * special.chdtri(periods, EXCESS_SIGNIFICANCE) / periods
         )
         if not shared.all():  # The scores may still show it, as when subjects share changes in an effect.
