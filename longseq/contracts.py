@@ -15,7 +15,7 @@ from longseq.core.method import Plan, Resampling, VarianceEstimator, WorkingCorr
 from longseq.core.panel.sequences import Sequences, Subsample
 from longseq.core.preliminary import Preliminary
 from longseq.data.family import Family
-from longseq.data.model import Dataset, DataSource, Model
+from longseq.data.model import Dataset, DataSource, Model, SubjectTruth
 
 __all__ = [
     "Adaptive",
@@ -34,6 +34,7 @@ __all__ = [
     "Resampling",
     "Scores",
     "Sequences",
+    "SubjectTruth",
     "Subsample",
     "Variance",
     "VarianceEstimator",

@@ -19,6 +19,7 @@ from longseq.core.inference.intervals import Inference
 from longseq.core.method import Method
 from longseq.core.panel.panel import Panel
 from longseq.core.shared_work import SharedWork
+from longseq.core.varying.effects import VaryingEffects
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class Analysis:
     # A report shows the results under these correlations too, if they were asked for and differ from the main one.
     independence: Inference | None = None
     first_choice: Inference | None = None
+    varying: VaryingEffects | None = None  # The subjects' own effects, if the model asks for any.
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,8 @@ def _plan(work: SharedWork, method: Method, with_alternatives: bool) -> _Planned
         return _Planned(settled)
     # The scheme is tuned now, so that the fits to compare with get the same subsamples.
     method = replace(settled.method, resampling=work.scheme(settled.method))
-    independence = replace(method, correlation=None)
+    # The subjects' own slopes would have to be fitted all over again, for a column that is only for comparison.
+    independence = None if len(work.panel.varying_columns) else replace(method, correlation=None)
     if settled.set_aside is not None:
         return _Planned(settled, replace(method, correlation=settled.set_aside), independence)
     if not work.is_independence(method):
@@ -130,6 +133,7 @@ def _run(work: SharedWork, plan: _Planned, all_methods: Sequence[Method]) -> Ana
         preliminary=work.independence(method),
         independence=independence,
         first_choice=first_choice,
+        varying=work.varying_effects(method),
     )
 
 

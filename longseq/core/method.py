@@ -204,6 +204,8 @@ class Method:
             )
         if plan.time_effects and (reason := self._declines_time_effects(plan)):
             raise InputError(reason)
+        if len(panel.varying_columns) and (reason := _declines_varying(plan)):
+            raise InputError(reason)
         # Only a correlation depends on the family. One that does not say otherwise was written for counts.
         serves_any = self.correlation is None or getattr(self.correlation, "any_family", False)
         if not serves_any and (plan.weighted or not plan.counts):
@@ -248,3 +250,18 @@ class Method:
         if description is None and self.correlation is not None:
             description = self.correlation.describe()
         return description or type(fitted).__name__
+
+
+def _declines_varying(plan: Plan) -> str | None:
+    if plan.is_single_series:
+        return "model.varying compares the effects of several subjects. Name their column in model.subject."
+    if not plan.fixed_effects:
+        return "model.varying needs an intercept for each subject too. Use subject_effects=ls."
+    if plan.resampled:
+        return "model.varying measures each subject's effect from its whole sequence. Use resampling=none."
+    if plan.time_effects:
+        return (
+            "model.varying needs each subject's effect to rest on its own rows, and model.time_effects ties it to "
+            "all the others. Keep one; beside model.varying, a spline or calendar terms can stand for the time."
+        )
+    return None

@@ -22,6 +22,10 @@ from longseq.core.inference.variance import Scores, Variance
 from longseq.core.method import Method, Resampling
 from longseq.core.panel.panel import Panel
 from longseq.core.preliminary import Preliminary
+from longseq.core.varying.effects import VaryingEffects
+from longseq.core.varying.fitting import VaryingFit, fit_varying, rough_fit
+from longseq.core.varying.layout import Layout
+from longseq.core.varying.mean_variance import variance_of_means
 
 
 class SharedWork:
@@ -41,13 +45,28 @@ class SharedWork:
         """The fit to the full data under working independence."""
         return self._preliminary.independence(method.fixed_effects)
 
+    def _layout(self, method: Method) -> Layout:
+        compute = partial(Layout.of, self.panel, self.independence(method), self.panel.varying_columns)
+        return self._memo.get("layout", compute)
+
+    def _with_own_slopes(self, method: Method) -> Fit:
+        """Roughly, the fit under working independence in which each subject has its own slopes."""
+        compute = partial(rough_fit, self.independence(method), self._layout(method), self._workers.threads)
+        return self._memo.get("own slopes", compute)
+
     def fit(self, method: Method) -> Fit:
-        """The fit to the full data under the method's working correlation."""
+        """The fit to the full data under the method's working correlation. All subjects have the same slopes in it."""
         correlation = method.correlation
         if correlation is None:
             return self.independence(method)
 
         def compute() -> Fit:
+            if len(self.panel.varying_columns):
+                # The residuals of pooled slopes would pass the subjects' differences off as serial correlation.
+                covariance = correlation.estimate(
+                    self._with_own_slopes(method).as_solved, self.preliminary(method)
+                )
+                return fit_correlated(self.independence(method), covariance, threads=self._workers.threads)
             return alternate(
                 self.independence(method),
                 estimate=lambda fit: correlation.estimate(fit, self.preliminary(method)),
@@ -73,10 +92,32 @@ class SharedWork:
         )
         return self._memo.get(("checks", fit, method.rules), compute)
 
+    def varying(self, method: Method) -> VaryingFit | None:
+        """The subjects' own slopes and their mean, if any vary."""
+        if not len(self.panel.varying_columns):
+            return None
+        fit, shocks = self.fit(method), self.checks(method).shocks
+        trusts_covariance = getattr(method.variance, "trusts_covariance", False)
+        compute = partial(
+            fit_varying,
+            self.panel,
+            fit,
+            self._layout(method),
+            self._workers.threads,
+            trusts_covariance=trusts_covariance,
+            shares_shocks=shocks is not None and shocks.variance is not None,
+        )
+        return self._memo.get(("varying", fit, trusts_covariance, method.rules), compute)
+
     def stage_two(self, method: Method) -> StageTwo | None:
         if not method.fixed_effects:
             return None
-        fit, effects, rules = self.fit(method), method.subject_effects, method.rules
+        varying = self.varying(method)
+        fit, effects, rules = (
+            self.fit(method) if varying is None else varying.fit,
+            method.subject_effects,
+            method.rules,
+        )
         compute = partial(fit_stage_two, self.panel, fit, effects, rules)
         return self._memo.get(("stage two", fit, effects, rules), compute)
 
@@ -126,8 +167,37 @@ class SharedWork:
         )
         return raised(self._memo.get(("draws", peers), compute)[peers.index(method)])
 
+    def varying_effects(self, method: Method) -> VaryingEffects | None:
+        """The subjects' own slopes, with the variance of their mean and of the common ones."""
+        if (varying := self.varying(method)) is None:
+            return None
+
+        def compute() -> VaryingEffects:
+            of_common = Variance(np.empty((0, 0)))
+            if varying.of_common is not None:
+                scores = Scores(varying.of_common, self._seed, self._workers)
+                of_common = method.variance.estimate(scores).checked(len(scores.coefficients))
+            variance = variance_of_means(varying, of_common, self.variance(method), self.scores(method))
+            return VaryingEffects(varying.without_fits(), variance)
+
+        return self._memo.get(("varying effects", varying, method.variance), compute)
+
     def inference(self, method: Method, all_methods: Sequence[Method]) -> Inference:
         """Both stages together."""
+        if (effects := self.varying_effects(method)) is not None:
+            fit = effects.slopes.fit
+            return Inference(
+                panel=self.panel,
+                fit=fit,
+                slopes=fit.coefficients,
+                variance=effects.variance,
+                stage_two=self.stage_two(method),
+                slope_change=np.zeros(len(fit.coefficients)),
+                inherited_variance=effects.variance,
+                trials_per_intercept=fit.trials_per_intercept,
+                allows_hc2=method.allows_hc2,
+                slope_errors=effects.slopes.errors,
+            )
         fit, estimate = self.fit(method), self.estimate(method, all_methods)
         inherited_variance = self.variance_for_stage_two(method)
         slope_change = np.zeros(len(fit.coefficients))

@@ -104,6 +104,25 @@ class Role(Enum):
 
 
 @dataclass(frozen=True)
+class SubjectTruth:
+    """How one term's true coefficient varies between the subjects of a simulation.
+
+    Parameters
+    ----------
+    by_subject : mapping of str to float
+        Each subject's coefficient, by its id as text.
+    sd : float
+        The standard deviation of the population that they were drawn from.
+    of_new_subject : float
+        One more draw from that population.
+    """
+
+    by_subject: Mapping[str, float]
+    sd: float
+    of_new_subject: float
+
+
+@dataclass(frozen=True)
 class Dataset:
     """A table of observations, and what its source knows about it.
 
@@ -124,6 +143,8 @@ class Dataset:
         Identifies the data, so that runs on the same data can be recognised. If None, a hash of `frame` is used.
     marginal_truth : mapping of str to float, optional
         The true coefficients of the model without subject effects, for the terms where they differ from `truth`.
+    subject_truth : mapping of str to SubjectTruth, optional
+        For a model with `varying` terms, the subjects' true coefficients of each.
     """
 
     frame: pd.DataFrame
@@ -133,6 +154,7 @@ class Dataset:
     notes: tuple[Note, ...] = ()
     fingerprint: str | None = None
     marginal_truth: Mapping[str, float] = field(default_factory=dict)
+    subject_truth: Mapping[str, SubjectTruth] = field(default_factory=dict)
 
     def truth_for(self, fixed_effects: bool) -> Mapping[str, float]:
         """Return the true values that a fit estimates.

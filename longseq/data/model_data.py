@@ -8,7 +8,9 @@ import pandas as pd
 
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.codes import Code
-from longseq.base.notes import Note
+from longseq.base.notes import InputError, Note
+from longseq.base.quoting import quote
+from longseq.base.validation import choices
 from longseq.data.columns.categories import codes_of, combined, from_codes, levels_of, without_unused
 from longseq.data.columns.coded_dates import as_times
 from longseq.data.columns.dates import to_days
@@ -177,6 +179,25 @@ def _without_unused_levels(column: pd.Series) -> pd.Series:
 
 def _floats(column: pd.Series) -> Floats:
     return to_days(column) if column.dtype.kind == "M" else np.ascontiguousarray(column.to_numpy())
+
+
+def varying_columns(data: ModelData) -> list[int]:
+    """Return the positions of the design's columns that model.varying names. Raise for a name that has none."""
+    chosen = confounding_columns(data, data.model.varying)
+    chosen_names = {
+        fold(name)
+        for column in data.columns
+        if column.name in chosen
+        for name in (column.term, *column.variables)
+    }
+    for name in data.model.varying:
+        if fold(name) not in chosen_names or not any(column.variables for column in data.columns):
+            terms = list(dict.fromkeys(column.term for column in data.columns if column.variables))
+            raise InputError(
+                f"model.varying names {quote(name)}, which is no term of the formula. Add it there too. "
+                f"{choices(name, terms) if terms else ''}".rstrip()
+            )
+    return [position for position, column in enumerate(data.columns) if column.name in chosen]
 
 
 def confounding_columns(data: ModelData, names: Sequence[str]) -> tuple[str, ...]:

@@ -21,6 +21,7 @@ from longseq.core.panel.panel import Panel, build_panel
 from longseq.data.model import Dataset
 from longseq.data.model_data import confounding_columns
 from longseq.study.scenario import Scenario
+from longseq.study.subject_rows import subject_rows
 
 # `failure` is empty for a usable estimate. `parameter` marks a parameter of the covariance, which has no interval.
 # `switched` says that an adaptive component left its first choice.
@@ -138,11 +139,12 @@ class Design:
                 defaults["warnings"] = ",".join(note.code for note in analysis.notes)
                 defaults["switched"] = any(choice.switched for choice in analysis.choices)
                 rows = list(self._estimates(analysis, truth))
+                rows += subject_rows(analysis, dataset.subject_truth, replicate, self.confidence)
             else:
                 error = analysis_or_error
                 reason = str(error) if isinstance(error, LongseqError) else repr(error)
                 rows = [{"term": term, "failure": reason} for term in terms if term in dataset.truth]
-            yield from (identity | defaults | {"truth": truth[row["term"]]} | row for row in rows)
+            yield from (identity | defaults | {"truth": truth.get(row["term"])} | row for row in rows)
 
     def _estimates(self, analysis: Analysis, truth: Mapping[str, float]) -> Iterator[dict[str, Any]]:
         inference = analysis.inference

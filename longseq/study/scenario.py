@@ -10,7 +10,7 @@ from longseq.base.arrays import Floats, Integers
 from longseq.base.parallel import serial
 from longseq.core.panel.ordering import order_rows
 from longseq.data.formula.column import Column
-from longseq.data.model import Dataset, DataSource, Model
+from longseq.data.model import Dataset, DataSource, Model, SubjectTruth
 from longseq.data.model_data import ModelData, prepare
 from longseq.plugins.data.latent import ornstein_uhlenbeck
 
@@ -159,6 +159,9 @@ class Placebo:
             observed.dataset,
             frame=observed.dataset.frame.assign(**{self.term: values}),
             truth={self.term: 0.0},
+            subject_truth={
+                self.term: SubjectTruth(dict.fromkeys(observed.data.subject_labels, 0.0), 0.0, 0.0)
+            },
         )
 
     def data(self, dataset: Dataset) -> ModelData:

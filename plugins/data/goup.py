@@ -1,7 +1,7 @@
 """The paper's simulation design, and departures from it. The data are synthetic."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from scipy import special
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import InputError
 from longseq.base.validation import require_choice, require_flag, require_number, require_whole
-from longseq.contracts import Dataset, DataSource, Family, Model
+from longseq.contracts import Dataset, DataSource, Family, Model, SubjectTruth
 from longseq.data.family import Poisson
 from longseq.data.limits import MAX_ROWS
 
@@ -185,17 +185,24 @@ class GoupSimulation(DataSource):
             + (np.sqrt(subject_variance) * rng.standard_normal(self.subjects) - self.sigma_b2 / 2)
         )
         family = Poisson() if model is None else model.family
+        slopes_vary = model is not None and bool(model.varying)
         require_number("data.mean_count", self.mean_count, family.lower, strictly=True)
         if not family.has_log_link or family.is_bounded:
             subject_effect = by_subject - effect_of_z * z + _log_mean_binary(effect_of_z) + self.sigma_b2 / 2
             columns = {"subject": subject + 1, "time": time, "exposure": 1.0, "z": z[subject]}
-            return self._without_rates(family, pd.DataFrame(columns), x, subject_effect[subject], rng)
+            dataset, deviations = self._without_rates(
+                family, pd.DataFrame(columns), x, subject_effect[subject], rng, slopes_vary=slopes_vary
+            )
+            return self._with_subject_truth(dataset, deviations, rng) if slopes_vary else dataset
+        deviations = np.zeros(self.subjects)
+        if self.slope_sd:
+            deviations = self.slope_sd * rng.standard_normal(self.subjects)
         log_mean = (
             math.log(self.mean_count)
             + log_exposure
             - (1 + self.exposure_sd**2 / 2)
             + by_subject[subject]
-            + self._effect_of(x, subject, rng)
+            + self._effect_of(x, subject, deviations)
         )
         log_mean += self._serial(subject, time, rng) + _lognormal(self.sigma_e2, rng.standard_normal(rows))
         log_mean += self._shared(time, rng)
@@ -207,21 +214,36 @@ class GoupSimulation(DataSource):
             "x": x + self.shift_with_z * z[subject],
             "y": with_mean(family, np.exp(log_mean), rng),
         }
-        return Dataset(pd.DataFrame(columns), DESCRIPTION, synthetic=True, truth=self._truth(family))
+        dataset = Dataset(pd.DataFrame(columns), DESCRIPTION, synthetic=True, truth=self._truth(family))
+        return self._with_subject_truth(dataset, deviations, rng) if slopes_vary else dataset
+
+    def _with_subject_truth(self, dataset: Dataset, deviations: Floats, rng: np.random.Generator) -> Dataset:
+        mean = dataset.truth["x"]
+        by_subject = {str(number): mean + deviation for number, deviation in enumerate(deviations, start=1)}
+        truth = SubjectTruth(by_subject, self.slope_sd, mean + self.slope_sd * rng.standard_normal())
+        return replace(dataset, subject_truth={"x": truth})
 
     def _without_rates(
-        self, family: Family, frame: pd.DataFrame, x: Floats, subject_effect: Floats, rng: np.random.Generator
-    ) -> Dataset:
-        """Simulate a Gaussian or a binary outcome.
+        self,
+        family: Family,
+        frame: pd.DataFrame,
+        x: Floats,
+        subject_effect: Floats,
+        rng: np.random.Generator,
+        *,
+        slopes_vary: bool,
+    ) -> tuple[Dataset, Floats]:
+        """Simulate a Gaussian or a binary outcome, and return how far each subject's effect of x is from beta.
 
         A Gaussian one is the linear predictor plus the latent noise. A binary one is 1 where that noise is below
         the normal quantile of the row's risk.
         """
         is_binary = family.is_bounded
-        if self.lagged_effect or (is_binary and (self.slope_sd or self.process != "ou")):
+        pools_slopes = self.slope_sd > 0 and not slopes_vary
+        if self.lagged_effect or (is_binary and (pools_slopes or self.process != "ou")):
             raise InputError(
                 "For this family the truth is not known with data.lagged_effect, nor for a binary outcome with "
-                "data.slope_sd or data.process=two_state. Leave those at their defaults."
+                "data.process=two_state, or with data.slope_sd unless model.varying=[x]. Leave those at their defaults."
             )
         if is_binary and self.covariate not in ("time", "binary"):
             raise InputError(
@@ -234,7 +256,8 @@ class GoupSimulation(DataSource):
             )
         subject, time, z = frame["subject"].to_numpy() - 1, frame["time"].to_numpy(), frame["z"].to_numpy()
         x = x + self.shift_with_z * z
-        slope = self.beta + self.slope_sd * rng.standard_normal(self.subjects)[subject]
+        deviations = self.slope_sd * rng.standard_normal(self.subjects)
+        slope = self.beta + deviations[subject]
         variance = self.sigma_c2 + self.sigma_e2 + self.shared_variance
         noise = self._serial(subject, time, rng) + _lognormal(self.sigma_e2, rng.standard_normal(len(x)))
         noise += self._shared(time, rng) + variance / 2  # The last term undoes the centring for a log link.
@@ -256,13 +279,14 @@ class GoupSimulation(DataSource):
             marginal_truth = population.marginal_effects()
         else:
             y = self.mean_count + subject_effect + effects + noise
-        return Dataset(
+        dataset = Dataset(
             frame.assign(x=x, y=y),
             DESCRIPTION,
             synthetic=True,
             truth=self._truth(family),
             marginal_truth=marginal_truth,
         )
+        return dataset, deviations
 
     def _shared(self, time: Floats, rng: np.random.Generator) -> Floats:
         """Draw the part of the log rate that all subjects share."""
@@ -332,7 +356,7 @@ class GoupSimulation(DataSource):
                 times.append(np.sort((centres + BURST_SD * rng.standard_normal(length)) % 1))
         return np.repeat(np.arange(self.subjects), lengths), np.concatenate(times)
 
-    def _effect_of(self, x: Floats, subject: Integers, rng: np.random.Generator) -> Floats:
+    def _effect_of(self, x: Floats, subject: Integers, deviations: Floats) -> Floats:
         """Return the part of the log rate that is due to x, less log E[exp(beta x)] so that the mean is kept."""
         log_mean = _log_mean_binary(self.beta)
         if self.covariate == "time" and self.beta:
@@ -343,7 +367,7 @@ class GoupSimulation(DataSource):
             log_mean = self.beta**2 / 2
         effect = self.beta * x - log_mean
         if self.slope_sd:  # x is centred, so that a subject's slope is unrelated to its number of events.
-            effect += self.slope_sd * rng.standard_normal(self.subjects)[subject] * (x - 0.5)
+            effect += deviations[subject] * (x - 0.5)
         if self.lagged_effect:
             for lag in range(1, LAGGED_ROWS + 1):
                 earlier = np.where(np.roll(subject, lag) == subject, np.roll(x, lag), 0.5)

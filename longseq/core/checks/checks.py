@@ -135,13 +135,17 @@ class Checks:
             p_neighbours[within] = neighbour_test(
                 fit, self.units, equations, covariates, within, self.preliminary.threads
             )
+        se = self._variance_with_shocks.effective_ses(contrasts)
+        if len(self.panel.varying_columns):  # A bias must be small beside a typical subject's error too.
+            of_one_subject = np.sqrt(len(fit.score) * fit.scale * model_based)
+            se = np.where(np.isin(self.columns, self.panel.varying_columns), np.fmin(se, of_one_subject), se)
         return Disagreement(
             columns=self.columns,
             noisy_intercepts=noisy_intercepts,
             p_neighbours=p_neighbours,
             p_difference=np.where(of_interest, np.minimum(p_difference * of_interest.sum(), 1), 1.0),
             difference=np.where(of_interest, np.abs(difference), 0.0),
-            se=self._variance_with_shocks.effective_ses(contrasts),
+            se=se,
             least_se=np.sqrt(fit.scale * model_based) / 2,
         )
 

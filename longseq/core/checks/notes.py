@@ -280,7 +280,9 @@ def _advice_on_time_effects(checks: Checks, shocks: Shocks) -> str:
         return ""
     survives = survive_time_effects(panel, checks.columns)
     helped = [
-        name for name in panel.named(checks.columns[survives & shocks.affected]) if name not in checks.confounders
+        name
+        for name in panel.named(checks.columns[survives & shocks.affected])
+        if name not in checks.confounders
     ]
     if not helped:
         return ""

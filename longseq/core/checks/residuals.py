@@ -38,7 +38,9 @@ def error_of_noise(fit: Fit) -> float:
     weight = sample.distribution.weighted(inverse)
     sensitivity = fit.covariance.sensitivity(sample.outcome, fit.mean, inverse * residual)
     curvature, time = weight * sensitivity, sample.absorbed.time
-    if time is not None:  # The intercept of a row's time takes the row's share of that time out of its information.
+    if (
+        time is not None
+    ):  # The intercept of a row's time takes the row's share of that time out of its information.
         curvature = curvature * (1 - curvature / np.bincount(time, curvature)[time])
     return float(np.linalg.norm(weight * residual) / curvature.sum())
 

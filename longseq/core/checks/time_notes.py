@@ -47,7 +47,9 @@ def _staggered_notes(panel: Panel, confounders: Collection[str]) -> Iterator[Not
     for position, column in enumerate(columns):
         if uses[column.variables] > 1 or column.name in confounders:
             continue
-        values = panel.within_design[:, position] + np.repeat(panel.covariate_means[:, position], panel.lengths)
+        values = panel.within_design[:, position] + np.repeat(
+            panel.covariate_means[:, position], panel.lengths
+        )
         if (starts := len(np.unique(panel.time_code[_starts_of_treatment(values, panel.starts)]))) > 1:
             yield Note(
                 Code.STAGGERED_STARTS,

@@ -28,7 +28,9 @@ from longseq.core.panel.crossing import Crossing
 
 # A subject with more leverage may inform a direction alone, which only an exact H(-1) can show.
 HIGH_LEVERAGE = 0.7
-EXACT_LEVERAGE = 1 - 1e-7  # An exact H(-1) comes from iterations, whose error keeps a leverage further from 1.
+EXACT_LEVERAGE = (
+    1 - 1e-7
+)  # An exact H(-1) comes from iterations, whose error keeps a leverage further from 1.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,9 @@ class CoupledLeverage:
         """Subjects x p x p: H(power)."""
         cells = self.cells
         added = cells.weight * (cells.factor(power) - 1)
-        return self.plain_information + products(cells.design, cells.design, cells.starts, added, symmetric=True)
+        return self.plain_information + products(
+            cells.design, cells.design, cells.starts, added, symmetric=True
+        )
 
     def score(self, power: float) -> Floats:
         """Subjects x p: u(power)."""

@@ -140,6 +140,9 @@ class Diagonal(WorkingCovariance):
     def solve(self, sequences: Sequences, precision: Floats, columns: Floats) -> Floats:
         return precision[:, None] * columns
 
+    def inverse(self, precision: Floats) -> Floats:
+        return precision
+
 
 def solve_weighted(
     covariance: WorkingCovariance,

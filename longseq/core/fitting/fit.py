@@ -61,6 +61,8 @@ class Fit:
     converged: bool = True
     # The last pass left W^-1 [1, X, r] for these chunks, which saves the checks and variances from solving again.
     last_solves: Mapping[Chunk, Floats] = field(default_factory=dict, repr=False)
+    # For each of the panel's rows, what its subject's own slopes add to the linear predictor, if slopes vary.
+    of_own_slopes: Floats | None = field(default=None, repr=False)
 
     def without_solves(self) -> Self:
         """Return the same fit without `last_solves`, which are as large as the design, for a result to keep."""
@@ -98,9 +100,11 @@ class Fit:
         """How many degrees of freedom the absorbed intercepts take."""
         return self.sample.absorbed.parameter_count(len(self.intercepts))
 
-    def net_of_times(self, panel: Panel) -> Panel:
-        """Return the `panel` as stage two must see it: without the effects of any time intercepts."""
-        return panel
+    def for_baselines(self, panel: Panel) -> Panel:
+        """Return the `panel` with all in its offset that is neither an intercept nor due to the `coefficients`."""
+        if self.of_own_slopes is None:
+            return panel
+        return replace(panel, offset=panel.offset + self.of_own_slopes)
 
     def restored(self, cell_squares: Floats) -> Floats:
         """Return the `cell_squares` of the scores, without the shrinking that shared intercepts cause."""

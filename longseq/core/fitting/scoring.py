@@ -64,12 +64,44 @@ def fit_nearby(start: Fit, covariance: WorkingCovariance) -> Fit | None:
     return None
 
 
+def fit_at(
+    sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats, threads: Map
+) -> Fit:
+    """The fit whose coefficients were found elsewhere."""
+    if sample.as_solved is not sample:
+        return StratifiedFit.of(fit_at(sample.as_solved, covariance, beta, intercepts, threads), sample)
+    solves: dict[Chunk, Floats] = {}
+    keeps_solves = _keeps_solves(sample, covariance)
+    compute = _Pass(covariance, beta, intercepts, Stepping.SCORING, solves if keeps_solves else None)
+    with np.errstate(all="ignore"):
+        _, expected, observed = run_pass(compute, sample, threads).equations
+    if not observed.is_finite:
+        raise _diverged()
+    return Fit(
+        sample, covariance, beta, intercepts, 1, expected.score, expected, observed.blocks, last_solves=solves
+    )
+
+
+def equations_under(
+    sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats, threads: Map
+) -> tuple[Equations, Equations]:
+    """The equations for a step of Newton's method, and the expected ones, in a sample without strata."""
+    for_step, expected, _ = run_pass(
+        _Pass(covariance, beta, intercepts, Stepping.NEWTON), sample, threads
+    ).equations
+    return for_step, expected
+
+
+def _keeps_solves(sample: Sample, covariance: WorkingCovariance) -> bool:
+    return covariance.links_rows and not sample.parts and sample.design.size <= MOST_KEPT_CELLS
+
+
 def _iterate(
     start: Fit, covariance: WorkingCovariance, tolerance: float, threads: Map, stepping: Stepping
 ) -> Fit | None:
     """The converged fit; None if the iteration diverges or runs out of passes."""
     sample, beta, intercepts = start.sample, start.coefficients, start.intercepts
-    keeps_solves = covariance.links_rows and not sample.parts and sample.design.size <= MOST_KEPT_CELLS
+    keeps_solves = _keeps_solves(sample, covariance)
     solves: dict[Chunk, Floats] = {}
     for passes in range(1, 1 + MOST_PASSES[stepping]):
         compute = _Pass(covariance, beta, intercepts, stepping, solves if keeps_solves else None)

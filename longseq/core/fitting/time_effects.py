@@ -63,7 +63,9 @@ class TimeEffectsFit(Fit):
 
     @property
     def trials_per_intercept(self) -> float:
-        return super().trials_per_intercept * len(self.intercepts) / (len(self.intercepts) + self.crossing.times)
+        return (
+            super().trials_per_intercept * len(self.intercepts) / (len(self.intercepts) + self.crossing.times)
+        )
 
     @property
     def leverage(self) -> Leverage:
@@ -99,7 +101,7 @@ class TimeEffectsFit(Fit):
         starts = self.sample.clusters.starts
         return slice(starts[chunk[0]], starts[chunk[1]])
 
-    def net_of_times(self, panel: Panel) -> Panel:
+    def for_baselines(self, panel: Panel) -> Panel:
         """The times' effects join the offset, measured from the average time of their linked set.
 
         They were estimated beside the slopes, and move with them. So their part of the design is moved too.
@@ -117,7 +119,9 @@ class TimeEffectsFit(Fit):
             panel,
             offset=panel.offset + (effects + centres @ self.coefficients)[place],
             within_design=panel.within_design - centres[place],
-            distribution=replace(distribution, weight=distribution.weighted(np.where(is_fitted, 1.0, NO_WEIGHT))),
+            distribution=replace(
+                distribution, weight=distribution.weighted(np.where(is_fitted, 1.0, NO_WEIGHT))
+            ),
         )
 
     def _from_average_time(self, rows: Floats, fitted_share: float) -> tuple[Floats, Floats]:
@@ -205,7 +209,9 @@ def fit_with_times(
                 rows = rows._replace(solved_residual=rows.solved_residual - rows.curvature * change)
                 centres = of_groups[:, :-1], of_times[:, :-1]
                 design = np.ascontiguousarray(rest[:, :-1])
-                return _finished(sample, covariance, crossing, point.plus(step, 1), passes, rows, design, centres)
+                return _finished(
+                    sample, covariance, crossing, point.plus(step, 1), passes, rows, design, centres
+                )
             length = min(1.0, LONGEST_RISE * unit / max(change.max(), unit))
             for _ in range(MOST_HALVINGS):
                 rows = _Rows.at(linear + length * change, sample, covariance)

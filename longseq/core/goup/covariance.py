@@ -167,7 +167,9 @@ class OverdispersedDiagonal(WorkingCovariance):
         return {**self.derived_from, "phi": self.excess_variance}
 
     def describe(self) -> str:
-        return OVERDISPERSED if self.derived_from else f"{_DIAGONAL}, where phi came from the squared residuals"
+        return (
+            OVERDISPERSED if self.derived_from else f"{_DIAGONAL}, where phi came from the squared residuals"
+        )
 
     @accepts_mean
     def solve(self, sequences: Sequences, precision: Floats, columns: Floats) -> Floats:

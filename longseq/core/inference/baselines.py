@@ -42,7 +42,7 @@ def subject_baselines(panel: Panel, fit: Fit, subjects: int, credit: float = 0.0
 
     `credit` is the `credited_amount`, which is needed if they include any subject without events.
     """
-    panel, fitted = fit.net_of_times(panel), fit.subject_intercepts
+    panel, fitted = fit.for_baselines(panel), fit.subject_intercepts
     usable = 0 if fit.needs_matched_intercepts else fitted
     intercepts, centres = fit.intercepts[:usable], fit.expected.centre[:usable]
     # A pivot allows for the working correlation, so it is kept even for a subject whose intercept is matched.

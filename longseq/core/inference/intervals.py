@@ -64,13 +64,15 @@ class Contrast:
     def p_value(self) -> float:
         return float(2 * special.stdtr(self.df, -abs(self.estimate) / self.se)) if self.se else np.nan
 
-    def plus_variance(self, variance: float, df: float) -> "Contrast":
-        """The same with a further, independent error, and Welch and Satterthwaite's degrees of freedom."""
+    def plus_variance(self, variance: float, df: float, correlation: float = 0.0) -> "Contrast":
+        """The same with a further error, and Welch and Satterthwaite's degrees of freedom."""
         total = variance + self.se**2
         if self.se and variance:
             df = total**2 / (variance**2 / df + self.se**4 / self.df)
         elif self.se:
             df = self.df
+        if correlation:
+            total += 2 * correlation * self.se * np.sqrt(variance)
         return Contrast(self.estimate, float(np.sqrt(total)), df)
 
 
@@ -92,6 +94,9 @@ class Inference:
     inherited_variance: Variance  # The subject-level coefficients inherit this variance of the slopes.
     trials_per_intercept: float  # This is the mean over the fits that gave the slopes.
     allows_hc2: bool = False  # Stage two takes HC2 where that gives the wider interval.
+    # Subjects x p: each one's term in the error of the slopes, if they are means of the subjects' own. A subject's
+    # slopes may go with its baseline, and the errors of the two stages are then correlated.
+    slope_errors: Floats | None = None
 
     @property
     def absorbed(self) -> Intercepts:
@@ -248,11 +253,25 @@ class Inference:
         if from_slopes.withheld:
             return from_slopes
 
-        pooled = from_slopes.plus_variance(between, stage_two.df)
+        correlation = self._correlation_of_stages(stage_two, on_subjects, net_on_slopes, from_slopes.se)
+        pooled = from_slopes.plus_variance(between, stage_two.df, correlation)
         if self.allows_hc2 and (df := stage_two.hc2.degrees_of_freedom(on_subjects[None])) > 0:
-            hc2 = from_slopes.plus_variance(float(quadratic(on_subjects, stage_two.hc2.matrix)), df)
+            hc2 = from_slopes.plus_variance(
+                float(quadratic(on_subjects, stage_two.hc2.matrix)), df, correlation
+            )
             return max(pooled, hc2, key=lambda contrast: contrast.effective_se)
         return pooled
+
+    def _correlation_of_stages(
+        self, stage_two: StageTwo, on_subjects: Floats, on_slopes: Floats, se: float
+    ) -> float:
+        """From the subjects' terms in both errors. The slopes' `se` may have further parts, which are independent."""
+        if self.slope_errors is None or not se > 0:
+            return 0.0
+        of_baselines = on_subjects @ stage_two.projection * stage_two.residuals
+        of_slopes = self.slope_errors[: len(of_baselines)] @ on_slopes
+        size = np.linalg.norm(of_baselines) * max(float(np.linalg.norm(of_slopes)), se)
+        return float(of_baselines @ of_slopes / size) if size > 0 else 0.0
 
     def _through_baselines(self, estimate: float, on_slopes: Floats, between: float) -> Contrast:
         """The slopes' part of a subject-level contrast, whose variance between subjects is `between`.

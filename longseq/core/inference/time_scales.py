@@ -89,7 +89,7 @@ def _within_subjects(scores: Scores) -> Variance:
     has_baseline = rows.subjects.is_single_series and scores.fit.sample.fixed_effects
     influence = np.column_stack((rows.influence, rows.baseline_influence)) if has_baseline else rows.influence
     residuals = rows.interleaved(influence)
-    model = _Model(residuals, _processes(rows.subjects, shared_too=not rows.subjects.is_single_series))
+    model = _Model(residuals, processes_of(rows.subjects, shared_too=not rows.subjects.is_single_series))
     forms, errors = model.forms, _standard_errors(model.restricted.information(model.present))
     restricted, matrix = (np.tensordot(fitted.theta, forms, 1) for fitted in (model.restricted, model.direct))
     if residuals.score_weight is None:
@@ -119,7 +119,7 @@ def _between_subjects(scores: Scores) -> Variance:
     if totals.residual_series.series.residual_df < 1:
         return by_subject
     residuals = totals.residual_series
-    model = _Model(residuals, _processes(Sequences(np.array([0, len(residuals.time)]), residuals.time)))
+    model = _Model(residuals, processes_of(Sequences(np.array([0, len(residuals.time)]), residuals.time)))
     overlap = _overlap(totals, model.components)
     seen = np.flatnonzero(overlap > LEAST_OVERLAP)
     if not len(seen):
@@ -159,13 +159,17 @@ def _between_subjects(scores: Scores) -> Variance:
     )
 
 
-def _processes(subjects: Sequences, *, shared_too: bool = False) -> tuple[Process, ...]:
-    """From the median gap to a share of the span, in equal ratios; and one for tied times, if there are any."""
-    gaps = np.diff(subjects.time)[np.diff(subjects.owner) == 0]
+def processes_of(
+    subjects: Sequences, longest: float | None = None, *, shared_too: bool = False
+) -> tuple[Process, ...]:
+    """From the median gap to the `longest` scale, in equal ratios; and one for tied times, if there are any."""
+    gaps = np.delete(np.diff(subjects.time), subjects.starts[1:-1] - 1)
     scales = []
     if (gaps > 0).any():
         shortest = float(np.median(gaps[gaps > 0]))
-        longest = max(float(np.ptp(subjects.time)) / SPELLS_IN_A_SPAN, shortest)
+        longest = max(
+            float(np.ptp(subjects.time)) / SPELLS_IN_A_SPAN if longest is None else longest, shortest
+        )
         # The small allowance keeps rounding from adding a scale when the ratio is a whole power.
         steps = int(np.ceil(np.log(longest / shortest) / np.log(WIDEST_STEP) - 1e-6))
         scales = np.geomspace(shortest, longest, min(steps + 1, MOST_SCALES)).tolist()

@@ -125,7 +125,9 @@ class _Schur:
             if not is_open.any():
                 return solution
             direction = np.where(is_open, preconditioned + left / previous * direction, 0)
-            moved = self.small_margin * direction - self.table @ (self.table.T @ direction / self.large_margin)
+            moved = self.small_margin * direction - self.table @ (
+                self.table.T @ direction / self.large_margin
+            )
             curvature = np.einsum("ik,ik->k", direction, moved)
             length = np.divide(left, curvature, out=np.zeros(len(left)), where=curvature > 0)
             solution, residual = solution + length * direction, residual - length * moved
@@ -147,7 +149,11 @@ def _sums(
 ) -> tuple[Floats, Floats, Floats]:
     """The columns' weighted sums by each set of intercepts, and their weighted sums of squares."""
     width = columns.shape[1]
-    by_small, by_large, squares = np.zeros((small_count, width)), np.zeros((large_count, width)), np.zeros(width)
+    by_small, by_large, squares = (
+        np.zeros((small_count, width)),
+        np.zeros((large_count, width)),
+        np.zeros(width),
+    )
     for j in range(len(weight)):
         a, b = np.uint64(small[j]), np.uint64(large[j])
         for k in range(width):

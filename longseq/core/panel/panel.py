@@ -18,7 +18,7 @@ from longseq.core.panel.movement import Movement, movement_of
 from longseq.core.panel.ordering import order_rows, subject_stratum_key
 from longseq.data.family import Family
 from longseq.data.formula.column import Column
-from longseq.data.model_data import ModelData
+from longseq.data.model_data import ModelData, varying_columns
 
 FEW_SUBJECTS = 5  # With fewer, an interval by subject has under four degrees of freedom.
 LARGEST_VALUE = 1e140  # Sums of its square must not overflow.
@@ -52,6 +52,7 @@ class Panel:
     stratum: Integers | None
     distribution: Distribution
     time_code: Integers | None  # Under time effects, the rows with the same code share an intercept.
+    varying_columns: Integers  # Each subject has its own slopes for these observation-level columns.
 
     @cached_property
     def lengths(self) -> Integers:
@@ -139,6 +140,12 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         raise InputError(
             f"The values of {quote_all(overflowing)} are too large to compute with. Rescale them."
         )
+    varying = np.array(varying_columns(data), dtype=np.int64)
+    if constant := [names[column] for column in varying if column in subject_columns]:
+        raise InputError(
+            f"{quote_all(constant)} does not vary within any subject, so no subject can have its own effect of it. "
+            "Remove it from model.varying. To explain the differences in an effect of x by it, interact it with x."
+        )
     return Panel(
         outcome=outcome,
         offset=offset,
@@ -159,6 +166,7 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
         stratum=stratum,
         distribution=distribution,
         time_code=None if data.time_code is None else data.time_code[rows],
+        varying_columns=varying,
     )
 
 

@@ -156,6 +156,29 @@ class Sample:
             parts.append((part, slice(first, first + len(clusters))))
         return parts
 
+    def with_design(self, design: Floats, offset: Floats) -> "Sample":
+        """The same rows with another design and offset."""
+        return replace(self, design=design, offset=offset, column_rms=column_rms(design))
+
+    def of_clusters(self, chosen: Integers) -> "Sample":
+        """Some clusters of a sample without strata, in their order, each with an intercept of its own."""
+        if len(chosen) == len(self.clusters):
+            return replace(self, group=np.arange(len(chosen)))
+        lengths = self.clusters.lengths[chosen]
+        rows = Subsample.of_runs(self.clusters.starts[chosen], lengths).rows
+        outcome, offset, time, design = _gather(
+            rows, self.outcome, self.offset, self.clusters.time, self.design
+        )
+        return replace(
+            self,
+            outcome=outcome,
+            offset=offset,
+            design=design,
+            clusters=Sequences(np.append(0, np.cumsum(lengths)), time),
+            group=np.arange(len(chosen)),
+            distribution=self.distribution.take(rows),
+        )
+
     def take(self, subsample: Subsample) -> "Sample":
         """The subsample, without the rows of any intercept that is left with no finite estimate."""
         rows, labels = np.asarray(subsample.rows, dtype=np.int64), np.asarray(subsample.clusters)

@@ -126,17 +126,26 @@ def _possible_scenarios(scenarios: dict[str, Scenario]) -> tuple[dict[str, Scena
         if isinstance(scenario, Placebo) and scenario.obstacle
     }
     if len(causes) == len(scenarios):
-        raise InputError(f"{next(iter(causes.values()))}. Choose another placebo, such as row, or change the model.")
+        raise InputError(
+            f"{next(iter(causes.values()))}. Choose another placebo, such as row, or change the model."
+        )
     possible = {name: scenario for name, scenario in scenarios.items() if name not in causes}
-    return possible, tuple(Note(Code.PLACEBO_LEFT_OUT, f"{cause}, so it is left out.") for cause in causes.values())
+    return possible, tuple(
+        Note(Code.PLACEBO_LEFT_OUT, f"{cause}, so it is left out.") for cause in causes.values()
+    )
 
 
 def _unsuitable_methods(methods: Mapping[str, Method], scenarios: Mapping[str, Scenario]) -> list[str]:
     """Return the names of the methods that cannot serve the data to which placebos are added."""
     if not methods:
         return []
-    distinct_data = {scenario.observed for scenario in scenarios.values() if isinstance(scenario, Placebo)}
-    panels = [build_panel(observed.data) for observed in distinct_data]
+    by_data = {
+        scenario.observed: scenario
+        for scenario in reversed(list(scenarios.values()))
+        if isinstance(scenario, Placebo)
+    }
+    # The placebo is added, since model.varying may name it.
+    panels = [build_panel(placebo.data(placebo.dataset(Seed(0).rng()))) for placebo in by_data.values()]
     unsuitable = []
     for name, method in methods.items():
         try:

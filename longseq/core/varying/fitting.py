@@ -1,0 +1,175 @@
+"""Each subject's own slopes, and their mean.
+
+1. Solve each subject's equations for its raw slopes, beside the common ones.
+2. Find the variances of its scores, from the residuals of all subjects.
+3. Combine the subjects by a meta-analysis of their working slopes.
+
+Raw slopes would not do for step 3. With few events they are biased, or infinite, and their variances go with them, so
+that their weighted mean is biased too. A working slope is the shrunken one plus H^-1 u, both taken at the shrunken
+one. Its score has the mean 0 however few the events are. With many events it is the raw slope.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from longseq.base.arrays import Floats
+from longseq.base.notes import InputError
+from longseq.base.parallel import Map
+from longseq.base.quoting import quote_all
+from longseq.core.fitting.fit import Fit
+from longseq.core.panel.panel import Panel
+from longseq.core.varying.layout import NO_INFORMATION, Layout
+from longseq.core.varying.meta_analysis import Estimates, Pooling
+from longseq.core.varying.score_variance import ScoreModel, ScoreVariances
+from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
+from longseq.core.varying.subject_slopes import Raw, SubjectSlopes
+
+# A subject's equations are as good as linear over this change of its linear predictor.
+ROUGHLY_NEARBY = 0.1
+MOST_ROUNDS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingFit:
+    """The subjects' slopes belong to rescaled columns, and `to_slopes` takes them to those of the design."""
+
+    layout: Layout
+    to_slopes: Floats
+    raw: Raw  # It has the subjects with a finite intercept, as has the next.
+    raw_variances: Floats
+    whole: ScoreVariances
+    between_subjects: ScoreVariances
+    pooling: Pooling  # It has all the panel's subjects.
+    fit: Fit  # Its coefficients are the mean and the common slopes, and each subject is at its shrunken ones.
+    of_common: Fit | None  # This has the common columns alone, with each subject's own slopes absorbed.
+
+    def without_fits(self) -> "VaryingFit":
+        """The same without the large arrays that a result does not need."""
+        return replace(self, fit=self.fit.without_solves(), of_common=None)
+
+    @cached_property
+    def loading(self) -> Floats:
+        """The mean slopes move with the common ones by minus this."""
+        return np.asarray(
+            (self.pooling.on_estimates[: len(self.raw.slopes)] @ self.raw.on_common).sum(axis=0)
+        )
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Subjects x p: each one's term in the error of the mean slopes."""
+        errors = np.zeros((len(self.layout.to_subjects), len(self.fit.coefficients)))
+        errors[:, self.layout.of_means] = self.pooling.scores @ self.pooling.variance
+        return errors
+
+
+def rough_fit(pooled: Fit, layout: Layout, threads: Map) -> Fit:
+    """The fit at about the raw slopes, whose residuals are free of the differences between subjects."""
+    slopes = SubjectSlopes(pooled, layout, threads)
+    raw = slopes.solve(ROUGHLY_NEARBY)
+    return slopes.fit_of(raw.slopes, raw.intercepts, pooled.sample.design, pooled.coefficients)
+
+
+def fit_varying(
+    panel: Panel, pooled: Fit, layout: Layout, threads: Map, *, trusts_covariance: bool, shares_shocks: bool
+) -> VaryingFit:
+    """Start from the `pooled` fit, and keep its working covariance."""
+    slopes, q = SubjectSlopes(pooled, layout, threads), len(layout.varying)
+    _refuse_too_few(panel, slopes)
+    raw, design = slopes.solve(), slopes.varying_design
+    at_raw = slopes.fit_of(raw.slopes, raw.intercepts, design, np.zeros(q))
+    if trusts_covariance:
+        parameters = int(np.linalg.matrix_rank(raw.pooled_root).sum()) + len(layout.common)
+        whole = between_subjects = ScoreVariances.of_working_model(at_raw, parameters)
+    else:
+        model = ScoreModel(at_raw, raw.root, shares_shocks, threads)
+        whole, between_subjects = model.whole, model.between_subjects
+    to_errors = raw.root @ raw.root.mT @ pseudo_power(at_raw.expected.blocks.whole, 0.5, NO_INFORMATION)
+
+    common, of_common = raw.slopes[0, q:], None
+    if len(common):
+        explained = times_by_run(design, raw.on_common, pooled.sample.clusters.starts)
+        of_common = slopes.fit_of(
+            raw.slopes, raw.intercepts, pooled.sample.design[:, layout.common] - explained, common
+        )
+
+    slopes.restart(~raw.is_whole)
+    pooling, target = None, raw.slopes.copy()
+    for _ in range(MOST_ROUNDS):
+        pooling = Pooling.by_reml(_working_slopes(slopes, common, between_subjects.mean_factors), pooling)
+        target[:, :q] = pooling.shrunken[: len(target)]
+        if not slopes.visit(target, ROUGHLY_NEARBY).any():
+            break
+    assert pooling is not None
+
+    coefficients = np.empty(len(pooled.coefficients))
+    coefficients[layout.of_means], coefficients[layout.common] = pooling.mean, common
+    fit = slopes.fit_of(target, slopes.intercepts_at(target), pooled.sample.design, coefficients)
+    deviations = (pooling.deviations @ slopes.to_slopes.T)[:, :, None]
+    of_own_slopes = times_by_run(
+        np.ascontiguousarray(panel.within_design[:, layout.varying]), deviations, panel.starts
+    )
+    return VaryingFit(
+        layout=layout,
+        to_slopes=slopes.to_slopes,
+        raw=raw,
+        raw_variances=to_errors @ whole.factors @ to_errors.mT,
+        whole=whole,
+        between_subjects=between_subjects,
+        pooling=pooling,
+        fit=replace(fit, of_own_slopes=of_own_slopes[:, 0], iterations=pooled.iterations),
+        of_common=of_common,
+    )
+
+
+def _working_slopes(slopes: SubjectSlopes, common: Floats, factors: Floats) -> Estimates:
+    """With Var u = H^1/2 Phi H^1/2, the slopes b + H^-1 u have the precision R'R for R = Phi^-1/2 H^1/2."""
+    q, subjects = slopes.q, len(slopes.to_subjects)
+    information = slopes.information[:, :q, :q]
+    score = slopes.score[:, :q] - matvec(slopes.information[:, :q, q:], common - slopes.point[:, q:])
+    half, inverse_half = (pseudo_power(information, power, NO_INFORMATION) for power in (0.5, -0.5))
+    informed = half @ inverse_half
+    whiten = pseudo_power(
+        informed @ factors @ informed,
+        -0.5,
+        NO_INFORMATION * float(np.median(np.trace(factors, axis1=1, axis2=2))),
+    )
+    # The subjects without a finite intercept come last, and say nothing.
+    root, whitened = np.zeros((subjects, q, q)), np.zeros((subjects, q))
+    root[: len(score)] = whiten @ half
+    whitened[: len(score)] = matvec(whiten, matvec(half, slopes.point[:, :q]) + matvec(inverse_half, score))
+    return Estimates(root, whitened, slopes.to_subjects)
+
+
+def at_pooled_slopes(pooled: Fit, layout: Layout, threads: Map) -> tuple[Estimates, ScoreVariances, Floats]:
+    """The working slopes one step from the pooled fit, their scores' variances, and the matrix `to_slopes`.
+
+    They can show that subjects differ, without a fit of each.
+    """
+    slopes = SubjectSlopes(pooled, layout, threads)
+    at_pooled = slopes.fit_of(
+        slopes.point, slopes.intercepts_at(slopes.point), slopes.varying_design, np.zeros(slopes.q)
+    )
+    variances = ScoreModel(at_pooled, slopes.pooled_root, False, threads).whole
+    return (
+        _working_slopes(slopes, slopes.point[0, slopes.q :], variances.mean_factors),
+        variances,
+        slopes.to_slopes,
+    )
+
+
+def _refuse_too_few(panel: Panel, slopes: SubjectSlopes) -> None:
+    """The spread of a column's slopes needs more subjects that inform it than its mean has coefficients."""
+    layout = slopes.layout
+    moves = np.diagonal(slopes.pooled.expected.blocks.whole, axis1=1, axis2=2)[:, layout.varying]
+    informed = moves > NO_INFORMATION * moves.mean(axis=0)
+    for position, subjects in enumerate(informed.T):
+        means = np.linalg.matrix_rank(layout.to_subjects[: len(subjects)][subjects, position])
+        if subjects.sum() <= means:
+            name = panel.named(panel.observation_columns[layout.varying[[position]]])
+            raise InputError(
+                f"Too few subjects can measure their own effect of {quote_all(name)} to show how it varies: "
+                f"{subjects.sum()}, for a mean with {means} coefficient{'' if means == 1 else 's'}. Remove it from "
+                "model.varying, or remove its interactions with subject-level columns."
+            )

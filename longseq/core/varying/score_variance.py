@@ -1,0 +1,292 @@
+"""The variance of each subject's scores for its own slopes.
+
+A sandwich by subject has nothing to offer here. So a subject's score a'r gets the variance a'S a of the serial model,
+which is then checked against the subject's scores in short blocks of time. Those show what the model lacks, such as a
+variance that depends on the covariate, or a subject that is noisier than the rest. A subject's own blocks count as far
+as the subjects are seen to differ (Smyth 2004), and the model says only how the blocks add up.
+
+Variances are given as multiples Phi of the information H, so that Var u = H^1/2 Phi H^1/2 can follow the slopes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+from scipy.optimize import brentq
+
+from longseq.base.arrays import Floats, Integers
+from longseq.base.parallel import Map
+from longseq.core.fitting.fit import Fit
+from longseq.core.inference.periods import Periods
+from longseq.core.inference.residual_series import BLOCKS_FACTOR, Rows
+from longseq.core.kernels.chunks import chunks
+from longseq.core.varying.layout import NO_INFORMATION
+from longseq.core.varying.serial_model import SerialModel
+from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
+
+FEWEST_DF = (
+    1.0  # A subject whose blocks have fewer degrees of freedom says nothing of how the subjects differ.
+)
+MOST_PRIOR_DF = 1e4  # This many stand for subjects that are all alike.
+LEAST_DF = 3.0  # A variance on fewer has no mean.
+UNSEEN = (
+    1e-6  # The blocks of a subject show nothing if they should have a smaller share of the mean variance.
+)
+NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreVariances:
+    factors: Floats  # Subjects x q x q: Phi.
+    subject_df: Floats  # They measure each subject's variance against the others'.
+    pooled_df: float  # They measure the level of all the variances, given the serial model.
+    # The sum of all a'S a, and the part of it within blocks; and, before them, how far each subject's data move those.
+    moved: tuple[Floats, Floats]
+    totals: tuple[Floats, Floats]
+
+    @staticmethod
+    def of_working_model(fit: Fit, slopes: int) -> "ScoreVariances":
+        """The variances that hold if the working covariance does. So many `slopes` were fitted, in all subjects."""
+        (subjects, q), scale = fit.score.shape, fit.scale
+        if fit.covariance.scale is None:
+            rows_left = len(fit.mean) - fit.absorbed_count
+            scale *= (rows_left - q) / max(rows_left - slopes, 1)
+        factors, still = np.tile(scale * np.eye(q), (subjects, 1, 1)), np.zeros((1, q, q))
+        return ScoreVariances(
+            factors, np.full(subjects, np.inf), np.inf, (still, still), (np.eye(q), np.eye(q))
+        )
+
+    def common_df(self, contrasts: Floats) -> float:
+        """The degrees of freedom of the error that all subjects' variances of these contrasts have in common."""
+        whole, in_blocks = (
+            np.einsum("ca,iab,cb->i", contrasts, moved, contrasts) / np.vdot(contrasts @ total, contrasts)
+            for moved, total in zip(self.moved, self.totals, strict=True)
+        )
+        from_model = np.square(whole - in_blocks).sum() * len(whole) / max(len(whole) - 1, 1)
+        inverse = from_model / 2 + 1 / self.pooled_df
+        return max(1 / inverse, LEAST_DF) if inverse > 0 else np.inf
+
+    def df(self, contrast: Floats) -> Floats:
+        """Each subject's degrees of freedom for one contrast."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(
+                np.maximum(1 / (1 / self.subject_df + 1 / self.common_df(contrast[None])), LEAST_DF)
+            )
+
+    @property
+    def mean_factors(self) -> Floats:
+        """Phi times df / (df - 2), the mean of a subject's variance given its estimate."""
+        return self.factors / (1 - 2 / self.subject_df.clip(LEAST_DF))[:, None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreModel:
+    """From a fit whose design is the varying columns alone."""
+
+    fit: Fit
+    # Subjects x q x q: R R' is the inverse of the information, without the slopes that are infinite.
+    finite_root: Floats
+    shares_shocks: bool
+    threads: Map
+
+    @cached_property
+    def whole(self) -> ScoreVariances:
+        """The variances of the subjects' own slopes."""
+        return self._calibrated(0)
+
+    @cached_property
+    def between_subjects(self) -> ScoreVariances:
+        """The same without the error that shared shocks cause in all subjects alike, which no comparison has."""
+        return self._calibrated(1) if self.shares_shocks else self.whole
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows(self.fit.as_solved)
+
+    @cached_property
+    def _roots(self) -> tuple[Floats, Floats]:
+        """Subjects x q x q: H^1/2 and H^-1/2."""
+        information = self.fit.expected.blocks.whole
+        return pseudo_power(information, 0.5, NO_INFORMATION), pseudo_power(information, -0.5, NO_INFORMATION)
+
+    @cached_property
+    def _blocks(self) -> tuple[Integers, Integers, Integers, Integers]:
+        """Where the cells start, and each one's block; and each block's subject and period.
+
+        All subjects have the same periods. Those seen in a part of the time only still get their number of blocks.
+        """
+        subjects, sequences = self.fit.sample.clusters, self._rows.subjects
+        time = subjects.sorted_time
+        covered = time.searchsorted(subjects.time[subjects.starts[1:] - 1], "right") - time.searchsorted(
+            subjects.time[subjects.starts[:-1]]
+        )
+        count = BLOCKS_FACTOR * np.sqrt(np.median(subjects.lengths)) * len(time) / np.median(covered)
+        periods = Periods.of_equal_rows(subjects, round(count))
+        starts, period = periods.cells(sequences)
+        subject = subjects.starts.searchsorted(starts[:-1], "right") - 1
+        keys, block = np.unique(subject * len(periods) + period, return_inverse=True)
+        return starts, block, keys // len(periods), keys % len(periods)
+
+    @cached_property
+    def _serial(self) -> SerialModel:
+        rows, split, fit = self._rows, self.fit.sample.split, self.fit.as_solved
+        sd = np.sqrt(rows.variance_function.variance)
+        solved = np.concatenate([fit.solved_design(chunk)[3] for chunk in chunks(rows.subjects.starts)])
+        weights = times_by_run(solved, self._roots[1], self.fit.sample.clusters.starts)
+        residuals = [rows.residual, *([self._without_shocks(weights)] if self.shares_shocks else [])]
+        loading = rows.loading / sd
+        return SerialModel(
+            sequences=rows.subjects,
+            firsts=np.arange(len(rows.subjects) + 1) if split is None else split.firsts,
+            cell_starts=self._blocks[0],
+            block_of_cell=self._blocks[1],
+            intercept=1 / sd,
+            design=fit.sample.design / sd[:, None],
+            residuals=np.column_stack(residuals) / sd[:, None],
+            weights=weights * sd[:, None],
+            noises=rows.variance_function.noises,
+            loading=loading / np.sqrt(np.mean(np.square(loading))),
+            threads=self.threads,
+        )
+
+    def _without_shocks(self, weights: Floats) -> Floats:
+        """The residuals, less as much of the shock at each time as drops out of a comparison between subjects.
+
+        If the subjects' `weights` have the correlation rho, a share rho of the shocks' variance drops out.
+        """
+        rows, (starts, block, _, period) = self._rows, self._blocks
+        by_block = _sums_by(block, np.add.reduceat(weights, starts[:-1]))
+        alone, present = np.square(by_block).sum(axis=1), np.bincount(period)[period]
+        products = np.square(_sums_by(period, by_block)).sum() - alone.sum()
+        rho = float(np.clip(products / max(alone @ (present - 1), NEGLIGIBLE), 0, 1))
+        time = (
+            Periods.single_times(self.fit.sample.clusters).firsts.searchsorted(rows.subjects.time, "right")
+            - 1
+        )
+        weight = rows.loading / rows.variance_function.variance
+        shock = np.bincount(time, weight * rows.residual) / np.bincount(time, weight * rows.loading)
+        return np.asarray(rows.residual - (1 - np.sqrt(1 - rho)) * rows.loading * shock[time])
+
+    def _calibrated(self, series: int) -> ScoreVariances:
+        serial, (_, _, subject, _) = self._serial, self._blocks
+        theta, influence = serial.estimate(series)
+        modelled, scores = serial.moments.of_scores @ theta, serial.block_scores(series)
+        expected = serial.block_variances(theta)
+        # The blocks of an infinite slope are fitted exactly, and say nothing of any variance.
+        finite = self._roots[0] @ self.finite_root
+        finite = (finite @ finite.mT)[subject]
+        scores, expected = matvec(finite, scores), finite @ expected @ finite
+        if series:
+            scores, expected = self._compared(scores, expected, modelled)
+        whiten = pseudo_power(expected.sum(axis=0), -0.5, NEGLIGIBLE * np.trace(modelled.sum(axis=0)))
+        scores, expected = scores @ whiten, whiten @ expected @ whiten
+        ratios, subject_df, pooled_df = _moderated_ratios(
+            np.square(scores).sum(axis=1), np.trace(expected, axis1=1, axis2=2).clip(0), subject, self._rarity
+        )
+        stretch = _stretch(scores / np.sqrt(ratios[subject, None]), whiten)
+        totals = serial.moments.of_scores.sum(axis=0), serial.moments.of_blocks.sum(axis=0)
+        return ScoreVariances(
+            factors=ratios[:, None, None] * (stretch @ modelled @ stretch.T),
+            subject_df=subject_df,
+            pooled_df=pooled_df,
+            moved=(
+                np.einsum("abk,ik->iab", totals[0], influence),
+                np.einsum("abk,ik->iab", totals[1], influence),
+            ),
+            totals=(totals[0] @ theta, totals[1] @ theta),
+        )
+
+    @cached_property
+    def _rarity(self) -> Floats:
+        """For each subject, one over the number of events that decide its slopes: the kurtosis of a Poisson score."""
+        rows, firsts = self._rows, self.fit.sample.clusters.starts[:-1]
+        if rows.events is None:
+            return np.zeros(len(firsts))
+        weights = self._serial.weights
+        variances = np.vecdot(weights, weights) / (rows.variance_function.variance * rows.events)
+        total = np.add.reduceat(np.vecdot(weights, weights), firsts).clip(NEGLIGIBLE)
+        return np.asarray(np.add.reduceat(np.square(variances) / rows.events, firsts) / np.square(total))
+
+    def _compared(self, scores: Floats, expected: Floats, modelled: Floats) -> tuple[Floats, Floats]:
+        """The blocks' scores, less what their period does to the mean of all subjects' slopes; and their variances."""
+        (_, _, subject, period), root = self._blocks, self._roots[0]
+        weighted = root @ pseudo_power(modelled, -1, NEGLIGIBLE * np.trace(modelled.mean(axis=0)))
+        inverse = np.linalg.inv((weighted @ root).sum(axis=0))
+        of_mean = _sums_by(period, matvec(weighted[subject], scores)) @ inverse
+        leverage = np.einsum("iab,ba->i", weighted @ root, inverse) / scores.shape[1]
+        return (
+            scores - matvec(root[subject], of_mean[period]),
+            expected * (1 - leverage)[subject, None, None],
+        )
+
+
+def _sums_by(labels: Integers, values: Floats) -> Floats:
+    return np.column_stack([np.bincount(labels, column) for column in values.T])
+
+
+def _moderated_ratios(
+    observed: Floats, expected: Floats, subject: Integers, rarity: Floats
+) -> tuple[Floats, Floats, float]:
+    """Each subject's ratio of its blocks' `observed` squares to their `expected` ones, shrunken towards the others'.
+
+    Returns the ratios, their degrees of freedom, and those of their common level. A subject's own ratio has d degrees
+    of freedom and the prior has d0, so the shrunken one is (d0 prior + d ratio) / (d0 + d).
+    """
+    total, squares = np.bincount(subject, expected), np.bincount(subject, np.square(expected))
+    is_seen = (total > UNSEEN * total.mean()) & (np.bincount(subject, observed) > 0)
+    if not is_seen.any():
+        return np.ones(len(total)), np.full(len(total), np.inf), LEAST_DF
+    ratios = np.where(is_seen, np.bincount(subject, observed) / np.where(is_seen, total, 1), 1.0)
+    # A ratio's relative variance is the blocks' own, which heavy tails raise, times the concentration of their sizes.
+    misfit = (
+        np.bincount(subject, np.square(observed / ratios[subject] - expected))[is_seen] / total[is_seen] ** 2
+    )
+    concentration = squares[is_seen] / total[is_seen] ** 2
+    of_events = rarity[is_seen]
+    weight = 1 / (concentration + of_events)
+    of_blocks = max(
+        weight @ (misfit - of_events) / (weight @ (concentration * (1 - concentration)) or 1.0), 1.0
+    )
+    df = np.zeros(len(total))
+    df[is_seen] = 2 / (of_blocks * concentration + of_events)
+
+    prior_df = _prior_df(ratios[df > FEWEST_DF], df[df > FEWEST_DF])
+
+    def shrunken(log_prior: float) -> Floats:
+        return np.asarray((prior_df * np.exp(log_prior) + df * ratios) / (prior_df + df))
+
+    low, high = np.log(ratios[is_seen].min()) - 1, np.log(ratios[is_seen].max()) + 1
+    log_prior = brentq(lambda value: df @ (ratios / shrunken(value) - 1), low, high, xtol=1e-12)
+    # Subjects that differ each rest on their own blocks, and share little error.
+    return shrunken(log_prior), prior_df + df, float(df.sum() / np.mean(prior_df / (prior_df + df)) ** 2)
+
+
+def _prior_df(ratios: Floats, df: Floats) -> float:
+    """The logarithm of a ratio has the variance trigamma(d / 2) + trigamma(d0 / 2)."""
+    if len(ratios) < 2:
+        return MOST_PRIOR_DF
+    logs, noise = np.log(ratios) - special.digamma(df / 2) + np.log(df / 2), special.polygamma(1, df / 2)
+    weight = 1 / noise
+    statistic = weight @ np.square(logs - weight @ logs / weight.sum())
+    between = (statistic - (len(logs) - 1)) / (weight.sum() - weight @ weight / weight.sum())
+    if between < 2 / MOST_PRIOR_DF:
+        return MOST_PRIOR_DF
+    # This inverts trigamma(x) = 1 / x + 1 / (2 x^2), which is near enough.
+    return float((1 + np.sqrt(1 + 2 * between)) / between)
+
+
+def _stretch(scores: Floats, whiten: Floats) -> Floats:
+    """The matrix that gives the model's variances the shape that the whitened `scores` show.
+
+    The shape is shrunken towards the model's by as much as it is noise (Ledoit and Wolf 2004).
+    """
+    q, shape = scores.shape[1], scores.T @ scores
+    if q == 1 or not np.trace(shape) > 0:
+        return np.eye(q)
+    size = np.trace(shape) / q
+    departure = shape / size - np.eye(q)
+    noise = np.square(np.square(scores).sum(axis=1) / size).sum() * (1 - 1 / q)
+    kept = max(1 - noise / max(np.vdot(departure, departure), NEGLIGIBLE), 0.0)
+    root = pseudo_power(np.eye(q) + kept * departure, 0.5, 0.0)
+    return np.asarray(np.eye(q) + np.linalg.pinv(whiten, hermitian=True) @ (root - np.eye(q)) @ whiten)

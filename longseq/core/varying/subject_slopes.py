@@ -1,0 +1,236 @@
+"""Solving each subject's own equations for its slopes, beside the slopes that are common to all.
+
+A subject's equations are kept as they were at the point where it was last visited. They are taken to be linear
+nearby, so a pass visits only the subjects that have moved, and one that is slow to converge costs the others nothing.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from longseq.base.arrays import Flags, Floats
+from longseq.base.notes import FitError
+from longseq.base.parallel import Map
+from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.scoring import equations_under, fit_at
+from longseq.core.varying.layout import NO_INFORMATION, Layout
+from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
+
+# These are changes of a subject's linear predictor. Newton's last step leaves an error of about the square of the first.
+NEARBY, LONGEST_MOVE = 3e-4, 2.5
+MOST_PASSES = 60
+# A slope is running off to infinity once its information is below this share of what it was at the pooled slopes.
+COLLAPSED = 1e-4
+TAME = 4.0  # Newton's step is taken if the observed derivative is within this factor of the expected one.
+LOAD = 1e-3  # A contrast is infinite if a larger share of it lies along a slope that is.
+
+
+class SubjectSlopes:
+    """The subjects' equations. Arrays have a row for each subject, and the q varying columns before the common ones.
+
+    The varying columns are rescaled so that the average subject's information about them is I. `to_slopes` takes
+    slopes of the rescaled columns to those of the design.
+    """
+
+    def __init__(self, pooled: Fit, layout: Layout, threads: Map) -> None:
+        self.pooled, self.layout, self._threads = pooled, layout, threads
+        self.q, subjects = len(layout.varying), len(pooled.score)
+        self.to_slopes = _inverse_root(
+            pooled.expected.total[np.ix_(layout.varying, layout.varying)] / subjects
+        )
+        # Its columns are those of a subject's equations, as combinations of the design's.
+        basis = np.eye(len(pooled.coefficients))[:, layout.fitted]
+        basis[:, : self.q] = basis[:, : self.q] @ self.to_slopes
+        self._basis, solved, split = basis, pooled.as_solved, pooled.sample.split
+        self._sample = replace(solved.sample, design=solved.sample.design @ basis)
+        self._firsts = np.arange(subjects + 1) if split is None else split.firsts
+        self._reach = np.maximum.reduceat(np.abs(self._sample.design), pooled.sample.clusters.starts[:-1])
+        self._reach /= pooled.sample.distribution.unit
+
+        self.to_subjects = np.linalg.solve(self.to_slopes, layout.to_subjects)
+        expected = self.to_subjects[:subjects] @ pooled.coefficients[layout.of_means]
+        self.point = np.hstack((expected, np.tile(pooled.coefficients[layout.common], (subjects, 1))))
+        self.score = pooled.score @ basis
+        self.information = basis.T @ pooled.expected.blocks.whole @ basis
+        self._derivative = basis.T @ pooled.derivative.whole @ basis
+        # By sequence: its intercept at `point`, and how that moves with the slopes.
+        self._intercepts, self._centres = (
+            solved.intercepts[solved.sample.group],
+            solved.expected.centre @ basis,
+        )
+        self._centres = self._centres[solved.sample.group]
+        self._unsettled = np.zeros(subjects)  # Its intercepts moved this far after the subject's last visit.
+        self._at_pooled = [values.copy() for values in self._state]
+        self.pooled_root = pseudo_power(self.information[:, : self.q, : self.q], -0.5, NO_INFORMATION)
+
+    @property
+    def _state(self) -> list[Floats]:
+        by_subject = self.point, self.score, self.information, self._derivative, self._unsettled
+        return [*by_subject, self._intercepts, self._centres]
+
+    def restart(self, subjects: Flags) -> None:
+        """Put these subjects back at the pooled slopes."""
+        for values, at_pooled in zip(self._state, self._at_pooled, strict=True):
+            chosen = subjects if len(values) == len(subjects) else self._by_sequence(subjects)
+            values[chosen] = at_pooled[chosen]
+
+    def _by_sequence(self, values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, np.diff(self._firsts), axis=0)
+
+    def finite_root(self) -> Floats:
+        """Subjects x q x q: R with R R' the inverse of the information, less the directions that have collapsed."""
+        relative = self.pooled_root @ self.information[:, : self.q, : self.q] @ self.pooled_root
+        return self.pooled_root @ pseudo_power(relative, -0.5, COLLAPSED)
+
+    def visit(self, target: Floats, nearby: float) -> Flags:
+        """Form the equations afresh for the subjects whose `target` is not `nearby`, and return which those are.
+
+        A long move is cut short, and one that takes a mean out of its range is not made.
+        """
+        distance = np.vecdot(np.abs(target - self.point), self._reach)
+        is_far = distance + self._unsettled > nearby
+        if self._sample.distribution.family.link_name != "identity":
+            target = self.point + (target - self.point) / np.maximum(distance / LONGEST_MOVE, 1)[:, None]
+        is_due = is_far.copy()
+        for _ in range(MOST_PASSES):
+            if not is_due.any():
+                break
+            is_due[is_due] = ~self._form(is_due, target)
+            target = (target + self.point) / 2
+        return is_far
+
+    def _form(self, is_due: Flags, target: Floats) -> Flags:
+        """Move these subjects to their targets, and return for each whether its equations are finite there."""
+        sequences = np.flatnonzero(self._by_sequence(is_due))
+        sample = self._sample.of_clusters(sequences)
+        firsts = np.append(0, np.cumsum(np.diff(self._firsts)[is_due]))
+        linear = times_by_run(sample.design, target[is_due, :, None], sample.clusters.starts[firsts])[:, 0]
+        intercepts = self.intercepts_at(target)[sequences]
+        with np.errstate(all="ignore"):
+            for_step, expected = equations_under(
+                replace(sample, offset=sample.offset + linear),
+                self.pooled.covariance,
+                np.zeros(target.shape[1]),
+                intercepts,
+                self._threads,
+            )
+        score = np.add.reduceat(for_step.score, firsts[:-1])
+        information, derivative = (
+            equations.blocks.by_group(firsts).whole for equations in (expected, for_step)
+        )
+        is_finite = np.isfinite(score).all(axis=1) & np.isfinite(information + derivative).all(axis=(1, 2))
+        subjects, is_kept = np.flatnonzero(is_due)[is_finite], np.repeat(is_finite, np.diff(firsts))
+        self.point[subjects], self.score[subjects] = target[subjects], score[is_finite]
+        self.information[subjects], self._derivative[subjects] = information[is_finite], derivative[is_finite]
+        longest = LONGEST_MOVE * sample.distribution.unit
+        self._intercepts[sequences[is_kept]] = (intercepts + for_step.intercept_step.clip(-longest, longest))[
+            is_kept
+        ]
+        moved = np.maximum.reduceat(np.abs(for_step.intercept_step), firsts[:-1]) / sample.distribution.unit
+        self._unsettled[subjects] = moved[is_finite]
+        self._centres[sequences[is_kept]] = for_step.centre[is_kept]
+        return np.asarray(is_finite)
+
+    def intercepts_at(self, slopes: Floats) -> Floats:
+        """Each sequence's intercept, were the subjects at these slopes."""
+        return np.asarray(self._intercepts - np.vecdot(self._centres, self._by_sequence(slopes - self.point)))
+
+    def solve(self, nearby: float = NEARBY) -> "Raw":
+        """Find the raw slopes and the common ones, by Newton's method."""
+        is_lost = np.zeros(len(self.point), dtype=bool)
+        for passes in range(2 * MOST_PASSES):
+            target = self._newton_target(is_lost)
+            is_moving = self.visit(target, nearby)
+            if not is_moving.any():
+                root, q = self.finite_root(), self.q
+                root[is_lost] = 0
+                on_common = root @ root.mT @ self.information[:, :q, q:]
+                return Raw(target, self.intercepts_at(target), root, self.pooled_root, on_common)
+            if (
+                passes == MOST_PASSES
+            ):  # The equations of these subjects have no solution, so they stay where they are.
+                is_lost = is_moving
+            self._unsettled[is_lost] = 0
+        raise FitError(
+            "The fit with each subject's own slopes did not converge. Use correlation=independence, or let fewer "
+            "terms vary."
+        )
+
+    def _newton_target(self, is_lost: Flags) -> Floats:
+        """Each subject's slopes are eliminated, as intercepts are, which leaves equations for the common ones."""
+        q, root = self.q, self.finite_root()
+        relative = root.mT @ self._derivative[:, :q, :q] @ root
+        unused = np.eye(q) - root.mT @ self.information[:, :q, :q] @ root
+        ratios = np.linalg.eigvalsh((relative + relative.mT) / 2 + unused)
+        is_tame = ((ratios > 1 / TAME) & (ratios < TAME)).all(axis=1)[:, None, None]
+        # Scoring would overshoot where the observed derivative is far the larger.
+        steep = np.maximum(ratios[:, -1:, None], 1)
+        derivative = np.where(is_tame, self._derivative, steep * self.information)
+        inverse = root @ np.linalg.solve(root.mT @ derivative[:, :q, :q] @ root + unused, root.mT)
+        # The common slopes are those of the last visit, which differ a little between subjects.
+        common = self.point[:, q:].mean(axis=0)
+        score = self.score - matvec(derivative[:, :, q:], common - self.point[:, q:])
+        steps, on_common = matvec(inverse, score[:, :q]), inverse @ derivative[:, :q, q:]
+        common_step = np.linalg.solve(
+            (derivative[:, q:, q:] - derivative[:, q:, :q] @ on_common).sum(axis=0),
+            (score[:, q:] - matvec(derivative[:, q:, :q], steps)).sum(axis=0),
+        )
+        steps = np.where(is_lost[:, None], 0, steps - on_common @ common_step)
+        return np.hstack((self.point[:, :q] + steps, np.tile(common + common_step, (len(steps), 1))))
+
+    def fit_of(self, slopes: Floats, intercepts: Floats, design: Floats, coefficients: Floats) -> Fit:
+        """The fit at the subjects' `slopes`, as one of these `coefficients` on a `design` in the pooled fit's order.
+
+        The rest of the linear predictor becomes part of the offset.
+        """
+        sample, solved = self.pooled.sample, self.pooled.as_solved.sample
+        linear = times_by_run(sample.design, (slopes @ self._basis.T)[:, :, None], sample.clusters.starts)[
+            :, 0
+        ]
+        by_group = np.empty(len(intercepts))
+        by_group[solved.group] = intercepts
+        moved = sample.with_design(design, sample.offset + linear - design @ coefficients)
+        return fit_at(moved, self.pooled.covariance, coefficients, by_group, self._threads)
+
+    @property
+    def varying_design(self) -> Floats:
+        """The rescaled varying columns, in the pooled fit's order of rows."""
+        return self.pooled.sample.design @ self._basis[:, : self.q]
+
+
+class Raw(NamedTuple):
+    """The solution of each subject's own equations."""
+
+    slopes: Floats  # Subjects x (q + common columns).
+    intercepts: Floats  # By sequence.
+    root: Floats  # This is `finite_root`, and is 0 for a subject whose equations have no solution.
+    pooled_root: Floats  # This is the same at the pooled slopes, where nothing has collapsed.
+    on_common: Floats  # Subjects x q x common: a subject's slopes move with the common ones by minus this.
+
+    @property
+    def is_whole(self) -> Flags:
+        """The subjects that have a finite estimate in every direction that they inform."""
+        finite, informed = (np.linalg.matrix_rank(root, rtol=1e-10) for root in (self.root, self.pooled_root))
+        return np.asarray(finite == informed)
+
+    def is_informed(self, contrast: Floats) -> Flags:
+        """The subjects whose covariates vary enough to say anything about this contrast of the varying slopes."""
+        return _lies_within(self.pooled_root, np.broadcast_to(contrast, self.root.shape[:2]), LOAD**2)
+
+    def is_finite(self, contrast: Floats) -> Flags:
+        """The subjects that have a finite raw estimate of it."""
+        kept = np.linalg.pinv(self.pooled_root, hermitian=True) @ self.root
+        return self.is_informed(contrast) & _lies_within(kept, self.pooled_root @ contrast, LOAD)
+
+
+def _lies_within(matrices: Floats, vectors: Floats, least: float) -> Flags:
+    """Whether each vector lies in the span of its matrix, but for the `least` share of its square."""
+    outside = vectors - matvec(matrices @ np.linalg.pinv(matrices, rcond=1e-10), vectors)
+    return np.asarray(np.vecdot(outside, outside) <= least * np.vecdot(vectors, vectors))
+
+
+def _inverse_root(matrix: Floats) -> Floats:
+    """G with G' matrix G = I. The matrix is scaled first, so that the columns' units do not matter."""
+    size = np.sqrt(np.diag(matrix))
+    return pseudo_power(matrix / np.outer(size, size), -0.5, 0.0) / size[:, None]
