@@ -425,6 +425,19 @@ class Code(StrEnum):
         "Each intercept rests on few outcomes, which pushes an effect such as an odds ratio too far from no effect.",
         "Use longer strata, `subject_effects=none`, or `family=poisson` for risk ratios.",
     )
+    SUBJECTS_DIFFER = (
+        "subjects_differ",
+        Topic.FIT,
+        "The subjects clearly differ in an effect, so the estimate is one of several possible averages. The note says "
+        "which.",
+        "Name the term in [`model.varying`](varying.md).",
+    )
+    EFFECT_UNMEASURED = (
+        "effect_unmeasured",
+        Topic.FIT,
+        "Under `model.varying`, some subjects have no finite estimate of their own. The mean is not biased by that.",
+        "Read their shrunken estimates as mostly borrowed from the other subjects.",
+    )
     STAGGERED_STARTS = (
         "staggered_starts",
         Topic.FIT,

@@ -26,6 +26,8 @@ class Rules:
     stage_two_follows_draws: bool = True
     # A power study allows for its pilot's weights, and for rows that come in bursts.
     pilot_suits_simulation: bool = True
+    # A pooled fit says so if its subjects clearly differ in an effect.
+    says_subjects_differ: bool = True
 
     @staticmethod
     def of(release: object) -> "Rules":
@@ -50,4 +52,5 @@ RULES_OF_0_2 = Rules(
     credits_typical_event=False,
     stage_two_follows_draws=False,
     pilot_suits_simulation=False,
+    says_subjects_differ=False,
 )

@@ -9,7 +9,7 @@ import numpy as np
 from longseq.base.notes import raised
 from longseq.base.parallel import Workers
 from longseq.base.seeds import Seed
-from longseq.core.checks.checks import Checks
+from longseq.core.checks.checks import ROUGH_TOLERANCE, Checks
 from longseq.core.draws import Estimate, resample
 from longseq.core.fitting.alternation import alternate
 from longseq.core.fitting.fit import Fit
@@ -66,7 +66,10 @@ class SharedWork:
                 covariance = correlation.estimate(
                     self._with_own_slopes(method).as_solved, self.preliminary(method)
                 )
-                return fit_correlated(self.independence(method), covariance, threads=self._workers.threads)
+                # This fit serves only as a start, and for the checks.
+                return fit_correlated(
+                    self.independence(method), covariance, ROUGH_TOLERANCE, self._workers.threads
+                )
             return alternate(
                 self.independence(method),
                 estimate=lambda fit: correlation.estimate(fit, self.preliminary(method)),
@@ -178,7 +181,7 @@ class SharedWork:
                 scores = Scores(varying.of_common, self._seed, self._workers)
                 of_common = method.variance.estimate(scores).checked(len(scores.coefficients))
             variance = variance_of_means(varying, of_common, self.variance(method), self.scores(method))
-            return VaryingEffects(varying.without_fits(), variance)
+            return VaryingEffects(varying.without_fits(), variance, varying.influence)
 
         return self._memo.get(("varying effects", varying, method.variance), compute)
 
@@ -196,7 +199,7 @@ class SharedWork:
                 inherited_variance=effects.variance,
                 trials_per_intercept=fit.trials_per_intercept,
                 allows_hc2=method.allows_hc2,
-                slope_errors=effects.slopes.errors,
+                slope_influence=effects.influence,
             )
         fit, estimate = self.fit(method), self.estimate(method, all_methods)
         inherited_variance = self.variance_for_stage_two(method)

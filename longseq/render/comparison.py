@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from longseq.base.codes import Code
 from longseq.base.quoting import printable
-from longseq.render.formatting import plural, ratio, shown_columns
+from longseq.render.formatting import interval, plural, ratio, shown_columns, significant
 from longseq.render.grid import (
     Grid,
     display_width,
@@ -176,7 +176,21 @@ class Comparison:
             [label, *(_interval(fit.saved.headline, term) for fit in self.fits)]
             for term, label in self.labels.items()
         ]
-        return Grid(["term", *self._numbers()], rows)
+        return Grid(["term", *self._numbers()], rows + self._spread_rows())
+
+    def _spread_rows(self) -> list[list[str]]:
+        """Return two rows for each effect that varies in some fit: its SD, and its range for a new subject."""
+        labels = {
+            term: row["label"]
+            for fit in self.fits
+            for term, row in fit.saved.heterogeneity.items()
+            if row["tau"] is not None and term not in fit.saved.summary.get("confounders", ())
+        }
+        rows = []
+        for term, label in labels.items():
+            sds, ranges = zip(*(_spread(fit.saved.heterogeneity.get(term)) for fit in self.fits), strict=True)
+            rows += [[f"{label}: SD between subjects", *sds], [f"{label}: a new subject", *ranges]]
+        return rows
 
     def footnotes(self) -> list[str]:
         """Private: the sentences under the tables, which a reader needs before comparing the numbers."""
@@ -191,6 +205,11 @@ class Comparison:
         if len(by_effect) > 1:
             kinds = "; ".join(f"{effect} in {numbers}" for effect, numbers in by_effect.items())
             lines.append(f"These runs estimate different things: {kinds}.")
+        means = self._numbers_by([["yes"] if fit.saved.heterogeneity else [] for fit in self.fits])
+        lines += [
+            f"A term that varies shows its mean over subjects in {numbers}. Its SD is on the scale of the link."
+            for numbers in means.values()
+        ]
         if self.confidence is None and self.fits:
             lines.append("The intervals have different confidence levels.")
         synthetic = self._numbers_by(
@@ -251,6 +270,18 @@ def _interval(estimates: "pd.DataFrame", term: str) -> str:
     numbers = [float(estimates[name][term]) for name in shown_columns(estimates.columns)]
     value, lower, upper = ("n/a" if math.isnan(number) else ratio(number, *numbers[1:]) for number in numbers)
     return f"{value} ({lower}, {upper})"
+
+
+def _spread(row: Mapping[str, Any] | None) -> tuple[str, str]:
+    """Return the SD with its interval, and the range for a new subject, which is of ratios if there are any."""
+    if row is None or row["tau"] is None:
+        return "", ""
+    lower, upper = (
+        [value for key, value in row.items() if key.startswith("prediction_") and key.endswith(end)][-1]
+        for end in ("_lower", "_upper")
+    )
+    sd, sd_lower, sd_upper = (significant(row[key]) for key in ("tau", "tau_lower", "tau_upper"))
+    return f"{sd} ({sd_lower}, {sd_upper})", interval(lower, math.inf if upper is None else upper)
 
 
 def side_by_side(folders: Mapping[str, Path]) -> str:

@@ -6,7 +6,7 @@ from textwrap import shorten
 
 from longseq.base.quoting import counted, printable
 from longseq.core.checks.choice import Choice
-from longseq.render import fit_grids
+from longseq.render import fit_grids, varying_text
 from longseq.render.fit_grids import DISAGREEMENT_MARK
 from longseq.render.formatting import plural, significant
 from longseq.render.grid import Grid, markdown_table, markdown_text
@@ -31,6 +31,9 @@ def fit_parts(result: Result) -> Iterator[Grid | list[str]]:
     yield [data_line(result), model_line(result), options, *choice_lines(result)]
     yield fit_grids.headline_grid(result) if result.headline.keys else fit_grids.coefficient_grid(result)
     yield footnotes(result)
+    if (tables := result.varying_tables) is not None:
+        yield varying_text.spread_grid(result, tables)
+        yield varying_text.spread_sentences(result, tables)
     tests, refusals = fit_grids.joint_test_grid(result)
     if tests.rows:
         yield from (tests, list(refusals))
@@ -52,6 +55,8 @@ def run_title_and_description(result: Result) -> tuple[str, str]:
         term, _, value, limits, *_ = grid.rows[0]
         title += f" | {term}: {value} ({limits})"
         blocks.append(markdown_table(grid.header, grid.rows[:MOST_ROWS_DESCRIBED], grid.left))
+    if (tables := result.varying_tables) is not None:
+        blocks += map(markdown_text, varying_text.spread_sentences(result, tables))
     if codes := ", ".join(dict.fromkeys(note.code for note in result.warnings)):
         blocks.append(markdown_text(f"Warnings: {codes}"))
     return title, "\n\n".join(blocks)
@@ -127,6 +132,10 @@ def footnotes(result: Result) -> list[str]:
             "An effect such as a spline's sums every term that holds its column. The estimates have each coefficient."
         )
     lines += result.headline.omissions
+    if data.model.varying:
+        lines.append(
+            f"Each subject has its own effect of {' and '.join(data.model.varying)}. The table has their mean."
+        )
     if result.interpretation:
         if result.method.fixed_effects:
             explanation = "subject_effects=none gives marginal ones, which lie nearer no effect"
@@ -158,7 +167,7 @@ def prediction_meaning(result: Result) -> str:
         return f"Predictions are for this series. {averaged}".rstrip()
     if result.method.fixed_effects:
         return (
-            "Predictions are for a typical subject, one with the mean intercept. "
+            f"Predictions are for a typical subject, one with the mean intercept{' and effects' if model.varying else ''}. "
             f"{averaged or 'subject_effects=none gives the mean over subjects.'}"
         )
     return "Predictions are means over subjects."
@@ -189,9 +198,15 @@ def methods_paragraph(result: Result) -> str:
             "Estimates and variances were combined by within-cluster resampling (Hoffman, Sen and Weinberg 2001, "
             f"Biometrika 88, 1121) over {result.analysis.method.resampling.describe()} (seed {result.seed.root})."
         )
-    sentences.append(
-        f"Standard errors and {100 * result.confidence:g}% intervals came from {method.variance.describe()}."
-    )
+    intervals = f"{100 * result.confidence:g}% intervals"
+    if (tables := result.varying_tables) is None:
+        sentences.append(f"Standard errors and {intervals} came from {method.variance.describe()}.")
+    else:
+        sentences += varying_text.methods_sentences(result, tables)
+        if len(tables.effects.slopes.layout.common):
+            sentences.append(
+                f"The other observation-level terms had {intervals} from {method.variance.describe()}."
+            )
     if (stage_two := inference.between_subjects) is not None:
         weighting = "iteratively reweighted" if method.subject_effects.reweighted else "ordinary"
         intervals = f"t intervals on {stage_two.df} degrees of freedom"

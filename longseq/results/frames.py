@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from longseq.base.arrays import Floats
+from longseq.base.arrays import Floats, Integers
 from longseq.core.checks.disagreement import MATERIAL_SHIFT
 from longseq.core.inference.intervals import Contrast, Inference
 from longseq.core.inference.joint import joint_test, says_nothing
@@ -65,11 +65,14 @@ def estimate_frame(inference: Inference, weights: Floats, index: pd.Index, confi
     return frame
 
 
+def effect_index(effect: EffectContrasts) -> pd.Index:
+    keys = effect.keys
+    return pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
+
+
 def effect_frame(inference: Inference, effect: EffectContrasts, confidence: float) -> pd.DataFrame:
     """Return the table of `Result.effect`, indexed by the value, any lag, and any modifiers."""
-    keys = effect.keys
-    index = pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
-    frame = estimate_frame(inference, effect.weights, index, confidence)
+    frame = estimate_frame(inference, effect.weights, effect_index(effect), confidence)
     frame.attrs["reference"] = effect.reference
     return frame.rename_axis(columns=f"against {value_text(effect.reference)}")
 
@@ -136,7 +139,10 @@ def joint_test_frame(inference: Inference, data: ModelData, rules: Rules) -> pd.
 def influence_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
     """Return how far each subject moves each estimate. It does not move those of a stage that leaves it out."""
     panel, stage_two = inference.panel, inference.stage_two
-    changes, slope_changes = np.zeros((len(panel.lengths), len(panel.names))), inference.fit.influence
+    changes = np.zeros((len(panel.lengths), len(panel.names)))
+    slope_changes = (
+        inference.fit.influence if inference.slope_influence is None else inference.slope_influence
+    )
     changes[: len(slope_changes)] = slope_changes @ inference.to_columns.T
     if stage_two is not None:
         # Leaving a subject out moves the slopes, and through them the other subjects' intercepts.
@@ -147,8 +153,11 @@ def influence_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
     return _by_subject(pd.DataFrame(changes, columns=list(panel.names)), inference, data)
 
 
-def subject_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
-    """Return each subject's rows, exposure, any trials, total outcome and fixed effect."""
+def subject_frame(inference: Inference, data: ModelData, of_own_slopes: Floats | float) -> pd.DataFrame:
+    """Return each subject's rows, exposure, any trials, total outcome and fixed effect.
+
+    `of_own_slopes` is what each subject's own slopes add to its baseline.
+    """
     panel, baselines = inference.panel, inference.baselines
     trials = panel.distribution.trials
     effects = np.full(len(panel.lengths), np.nan)
@@ -158,16 +167,20 @@ def subject_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
         "exposure": np.add.reduceat(np.exp(panel.offset), panel.starts[:-1]),
         **({} if trials is None else {"trials": np.add.reduceat(trials, panel.starts[:-1])}),
         panel.family.total_name: panel.totals,
-        "effect": effects,
+        "effect": effects + of_own_slopes,
     }
     return _by_subject(pd.DataFrame(columns), inference, data)
 
 
 def _by_subject(frame: pd.DataFrame, inference: Inference, data: ModelData) -> pd.DataFrame:
     """Return a frame whose rows follow the panel's subjects, in the order of their labels and indexed by them."""
+    return frame.iloc[subject_order(inference, data)].set_axis(pd.Index(data.subject_labels, name="subject"))
+
+
+def subject_order(inference: Inference, data: ModelData) -> Integers:
+    """Return the panel's subjects in the order of their labels."""
     panel = inference.panel
-    order = np.argsort(data.subject[panel.rows[panel.starts[:-1]]])
-    return frame.iloc[order].set_axis(pd.Index(data.subject_labels, name="subject"))
+    return np.argsort(data.subject[panel.rows[panel.starts[:-1]]])
 
 
 def fitted_means(inference: Inference, design: Floats, confidence: float) -> pd.DataFrame:

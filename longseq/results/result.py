@@ -43,6 +43,7 @@ from longseq.results.summary import (
     resampling_settings,
     versions,
 )
+from longseq.results.varying import VaryingTables, not_varying
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,8 @@ class Result:
         docs/warnings.md explains, and a `message` in plain words.
     tests : pandas.DataFrame
         A joint test of each term that has several coefficients.
+    varying, heterogeneity : pandas.DataFrame or None
+        For the terms named in `varying`, each subject's own effect, and how far the subjects differ.
     independence, first_choice : pandas.DataFrame or None
         The estimates under other working correlations, for comparison.
     summary : dict
@@ -85,7 +88,7 @@ class Result:
     fitted, residuals : pandas.Series
         The expected outcome of each row, and the outcome less that.
     qic_scaled, cic, qic : float
-        Criteria for comparing fits.
+        Criteria for comparing fits. They are NaN if any term varies.
 
     Other Parameters
     ----------------
@@ -214,6 +217,75 @@ class Result:
         return frames.estimate_frame(self._inference, weights, pd.Index(keys, name="term"), self.confidence)
 
     @cached_property
+    def varying_tables(self) -> VaryingTables | None:
+        """Private: all that follows from the subjects' own effects; None if the model has none."""
+        if self.analysis.varying is None:
+            return None
+        return VaryingTables(
+            self.analysis.varying, self._inference, self.data, self.headline, self.confidence
+        )
+
+    @property
+    def varying(self) -> pd.DataFrame | None:
+        """Each subject's own effect of the terms that were named in `varying`.
+
+        Returns
+        -------
+        pandas.DataFrame or None
+            Indexed by the term and the subject's id as text. A spline or a cross-basis has the effects of the printed
+            table in place of its coefficients. None if no term varies. The columns are on the scale of the link:
+
+            - `estimate`, `se`, `df`, `lower`, `upper`, `p_value`: from the subject's own rows. They are NaN if it has
+              no finite estimate.
+            - `shrunk`, `shrunk_lower`, `shrunk_upper`: drawn towards the mean, by more for a subject with less
+              information. This is the better guess of the subject's true effect.
+            - `working_estimate`, `working_se`: what the subject contributes to the mean and to `heterogeneity`. With
+              many events they are the raw estimate, and the part of its error that is that subject's alone.
+
+            A family with a ratio also has the raw and the shrunken values as ratios, such as `rate_ratio` and
+            `shrunk_rate_ratio`, each with its limits.
+
+        See Also
+        --------
+        effect : With ``by_subject=True``, the same for chosen values of a column.
+
+        Examples
+        --------
+        In these synthetic diaries a poor night doubles the rate of symptoms in half of the patients only.
+
+        >>> import numpy as np, pandas as pd, longseq
+        >>> rng = np.random.default_rng(0)
+        >>> days = pd.DataFrame({"patient": np.repeat(range(8), 500), "poor": rng.integers(2, size=4000)})
+        >>> days["symptoms"] = rng.poisson(20 * 2.0 ** (days["poor"] * (days["patient"] % 2)))
+        >>> result = longseq.fit(days, "symptoms ~ poor", subject="patient", varying=["poor"])
+        >>> result.varying.loc["poor", "rate_ratio"].round(1).tolist()
+        [1.0, 2.0, 1.0, 2.0, 1.0, 2.0, 1.0, 2.0]
+        """
+        return None if self.varying_tables is None else self.varying_tables.subjects
+
+    @property
+    def heterogeneity(self) -> pd.DataFrame | None:
+        """How far the subjects differ in the terms that were named in `varying`, beyond what moderators explain.
+
+        Returns
+        -------
+        pandas.DataFrame or None
+            A row for each effect, as in `varying`. A term with several coefficients also has a row under its own name,
+            with the test that the subjects differ in any of them. None if no term varies. The columns are:
+
+            - `subjects`: how many of them inform the effect
+            - `mean`: the mean effect, on the scale of the link
+            - `tau`, `tau_lower`, `tau_upper`: the standard deviation of the true effects, with its limits
+            - `i2`: the share, from 0 to 1, of a typical estimate's variance that is due to true differences
+            - `q`, `df`, `p_value`: Cochran's test of the hypothesis that all subjects have the same effect
+            - `prediction_lower`, `prediction_upper`: the range for a new subject's true effect
+
+            A family with a ratio also has the mean and the range as ratios, such as `rate_ratio` and
+            `prediction_rate_ratio_lower`.
+        """
+        return None if self.varying_tables is None else self.varying_tables.heterogeneity
+
+    @cached_property
     def independence(self) -> pd.DataFrame | None:
         """The estimates under working independence, to compare with the main ones.
 
@@ -224,7 +296,7 @@ class Result:
         pandas.DataFrame or None
             The columns of `estimates`, and `disagrees`. That is True where the warning "methods_disagree" concerns
             the main fit and this term, and the two estimates visibly differ. None if the correlation that was asked
-            for is itself independence, or if this fit failed.
+            for is itself independence, if any term is `varying`, or if this fit failed.
         """
         return self._alternative_estimates(self.analysis.independence)
 
@@ -304,7 +376,13 @@ class Result:
 
     @naming_keywords
     def effect(
-        self, column: str, at: Any = None, reference: Any = None, given: Mapping[str, Any] | None = None
+        self,
+        column: str,
+        at: Any = None,
+        reference: Any = None,
+        given: Mapping[str, Any] | None = None,
+        *,
+        by_subject: bool = False,
     ) -> pd.DataFrame:
         """Compare values of one column, with the other columns held fixed: 25 degrees against 16, say.
 
@@ -324,6 +402,9 @@ class Result:
         given : mapping, optional
             Values for the columns that this one interacts with, as in ``{"age": [30, 60]}``. The effect is given at
             each, and is not averaged over them. By default they are each category, or the quartiles.
+        by_subject : bool, default False
+            Give each subject's own effect, for a column that was named in `varying`. The table then has the columns of
+            the attribute `varying`, and the subject as the last level of its index.
 
         Returns
         -------
@@ -365,6 +446,11 @@ class Result:
         25.0               1.5
         """
         effect = comparisons(self.data, Effect(column, at, reference, {} if given is None else given))
+        if by_subject:
+            if self.varying_tables is None:
+                raise not_varying(effect.name)
+            _warn(effect.notes)
+            return self.varying_tables.of_effect(effect)
         frame = frames.effect_frame(self._inference, effect, self.confidence)
         _warn((*effect.notes, *no_variance_notes(frame)))
         return frame
@@ -384,7 +470,7 @@ class Result:
         dict
             Plain values that JSON can hold, with None for a number that is not finite. The main keys are:
 
-            - `rows_read`, `rows_used`, `subjects`: the size of the data; also `strata`, if the model has any
+            - `rows_read`, `rows_used`, `subjects`: the size of the data; also `strata` and `times`, if those have intercepts
             - `dropped`: the number of rows that were left out, by reason
             - `effect`: what the estimates are, such as "rate ratio"
             - `choices`: for each option left to "auto", its `first_choice`, what was `chosen`, whether it
@@ -392,6 +478,7 @@ class Result:
             - `correlation`: the working correlation's parameters; `at_bound` names any that ended on a limit
             - `converged`, `iterations`: how the fit ended
             - `effects`: the effects that the printed table shows, such as those of a spline
+            - `heterogeneity`: the rows of the attribute of that name, if any term varies
             - `qic_scaled`, `qic`, `cic`, `warnings`: as the attributes of those names, with a dict for each warning
             - `data_hash`, `versions`: a checksum of the data, and the versions of the software
         """
@@ -399,6 +486,9 @@ class Result:
         fit, stage_two = analysis.inference.fit, analysis.inference.stage_two
         distribution = fit.sample.distribution
         rows, subjects, dropped = accounting(self.data, analysis)
+        spread = {}
+        if (tables := self.varying_tables) is not None:
+            spread["heterogeneity"] = records(tables.heterogeneity.assign(label=tables.labels))
         return {
             "data": dataset.description,
             "synthetic": dataset.synthetic,
@@ -429,6 +519,7 @@ class Result:
             "holds_at": self.headline.holds_at,
             "basis_terms": list(self.headline.replaced),
             "effects": records(self.shown[~self.shown.index.isin(self.labels)]),
+            **spread,
             "planning": planning(analysis),
             "confounders": list(self.confounders),
             "disagreeing_terms": list(analysis.disagreeing),
@@ -499,7 +590,10 @@ class Result:
             - `effect`: its intercept on the scale of the link; for counts, its log rate where all observation-level
               covariates are 0. It is NaN under ``subject_effects="none"``.
         """
-        return frames.subject_frame(self._inference, self.data)
+        tables = self.varying_tables
+        return frames.subject_frame(
+            self._inference, self.data, 0.0 if tables is None else tables.effects_at_zero
+        )
 
     @property
     def qic(self) -> float:
@@ -537,10 +631,14 @@ class Result:
         float
             Smaller is better, between fits with the same rows, family and `subject_effects`.
         """
+        if self.analysis.varying is not None:
+            return np.nan
         return scaled_qic(self.analysis.preliminary, self._strata_as_terms)
 
     @cached_property
     def _criteria(self) -> tuple[float, float]:
+        if self.analysis.varying is not None:  # A shrunken slope counts as no whole number of parameters.
+            return np.nan, np.nan
         return information_criteria(self._inference, self.analysis.preliminary, self._strata_as_terms)
 
     @cached_property
@@ -778,6 +876,7 @@ class Result:
         given: Mapping[str, Any] | None = None,
         *,
         lags: bool = False,
+        by_subject: bool = False,
     ) -> Any:
         """Draw the estimates as a forest plot, or the effect of one column as a curve with its confidence band.
 
@@ -796,6 +895,9 @@ class Result:
             Values of the interacting columns, as for `effect`. Each combination gets a curve, up to seven.
         lags : bool, default False
             Draw the column's effect against the lag, with a curve for each value in `at`.
+        by_subject : bool, default False
+            Draw a forest plot of the subjects' own effects: of the column at the last value in `at`, or else of the
+            first term that varies. A curve along a column that varies has the subjects' curves around it anyway.
 
         Returns
         -------
@@ -822,7 +924,7 @@ class Result:
         from longseq.render.plots.effect_plots import figure_of
 
         request = None if column is None else Effect(column, at, reference, {} if given is None else given)
-        return figure_of(self, request, lags=lags)
+        return figure_of(self, request, lags=lags, by_subject=by_subject)
 
     def _repr_html_(self) -> str:
         from longseq.render.report.notebook import fit_html
@@ -865,7 +967,7 @@ def results_of(
     )
 
     def result_of(method: Method, analysis: Analysis) -> Result:
-        return Result(
+        result = Result(
             dataset=dataset,
             data=data,
             method=method,
@@ -876,6 +978,10 @@ def results_of(
             warnings=tuple(dict.fromkeys((*analysis.notes, *shared_notes))),
             requested=Requested(effects=effects),
         )
+        if analysis.varying is None or analysis.varying.measures_all:
+            return result
+        assert result.varying_tables is not None
+        return replace(result, warnings=(*result.warnings, *result.varying_tables.notes()))
 
     attempts = analyse(panel, methods, seed, workers, confounder_columns, with_alternatives=with_alternatives)
     return [

@@ -95,6 +95,11 @@ class SavedFit:
         return pd.concat([coefficients.assign(label=shown_labels).set_axis(keys), effects])
 
     @property
+    def heterogeneity(self) -> dict[str, Mapping[str, Any]]:
+        """The rows of heterogeneity.csv by term, each with its `label`. A number that is not finite is None."""
+        return {row["term"]: row for row in self.summary.get("heterogeneity", ())}
+
+    @property
     def choices(self) -> Mapping[str, Mapping[str, Any]]:
         """What `auto` chose, by group."""
         return self.summary.get("choices", {})  # type: ignore[no-any-return]

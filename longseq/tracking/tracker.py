@@ -88,6 +88,9 @@ def fit_run(folder: Path, name: str, started: float) -> Run:
         for column, values in fit.estimates.select_dtypes("number").items()
         for term, value in values.items()
     }
+    for term, row in fit.heterogeneity.items():
+        numbers = {column: value for column, value in row.items() if isinstance(value, int | float)}
+        metrics |= {f"heterogeneity/{column}/{term}": float(value) for column, value in numbers.items()}
     for key, value in flatten(summary).items():
         if isinstance(value, int | float) and key not in ("format_version", "confidence"):
             metrics[key.replace(".", "/", 1)] = float(value)

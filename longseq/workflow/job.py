@@ -115,7 +115,15 @@ class Job:
             options=self.options,
         )
         # Compute these cached tables on the worker, since arrays that have been pickled can round differently.
-        for name in ("summary", "independence", "first_choice", "tests", "influence", "effects_file"):
+        for name in (
+            "summary",
+            "independence",
+            "first_choice",
+            "tests",
+            "influence",
+            "effects_file",
+            "varying",
+        ):
             getattr(result, name)
         return result
 
@@ -150,6 +158,8 @@ def write_fit(result: Result, folder: Path, config: Config, job_name: str | None
         "first_choice": result.first_choice,
         "tests": result.tests if len(result.tests) else None,
         "effects": result.effects_file,
+        "varying": result.varying,
+        "heterogeneity": result.heterogeneity,
         "contrasts": requested.contrasts,
         "curve": None if requested.curve is None else requested.curve[1],
         "subjects": result.subjects,

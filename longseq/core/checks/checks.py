@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from longseq.base.arrays import Flags, Floats, Integers
-from longseq.base.notes import FitError
+from longseq.base.notes import FitError, Note
 from longseq.base.seeds import Seed
 from longseq.core.checks.disagreement import Disagreement, difference_test, neighbour_test
+from longseq.core.checks.heterogeneity import heterogeneity_notes
 from longseq.core.checks.residuals import error_of_noise
 from longseq.core.checks.shocks import HIGHEST_PRICE_OF_PERIODS, Shocks, check_shocks, residual_comovement
 from longseq.core.fitting.fit import Fit
@@ -172,6 +173,15 @@ class Checks:
         if self.units.suffers_from_shocks and shocks and shocks.variance and shocks.affected.any():
             return shocks.variance
         return self.reference_variance
+
+    @cached_property
+    def on_heterogeneity(self) -> tuple[Note, ...]:
+        """A note if the subjects clearly differ in an effect, and the model could give each its own."""
+        panel, sample = self.panel, self.fit.sample
+        could_vary = sample.fixed_effects and not panel.is_single_series and panel.time_code is None
+        if not could_vary or len(panel.varying_columns) or not self.preliminary.rules.says_subjects_differ:
+            return ()
+        return tuple(heterogeneity_notes(panel, self.fit, self.confounders, self.preliminary.threads))
 
     @property
     def se_ratio_to_independence(self) -> float:

@@ -60,6 +60,7 @@ def notes_of(
         yield from _few_subject_notes(inference)
     if isinstance(inference.fit, TimeEffectsFit):
         yield from time_effect_notes(panel, inference.fit, checks.confounders)
+    yield from checks.on_heterogeneity
     yield from _weight_notes(inference)
     if stage_two is not None:
         yield from _short_sequence_notes(inference, resampled)
@@ -276,7 +277,7 @@ def _shock_notes(
 def _advice_on_time_effects(checks: Checks, shocks: Shocks) -> str:
     """A sentence, if an intercept for each time would remove the shocks and leave a term of interest that they reach."""
     panel = checks.panel
-    if panel.time_code is not None or not checks.fit.sample.fixed_effects:
+    if panel.time_code is not None or len(panel.varying_columns) or not checks.fit.sample.fixed_effects:
         return ""
     survives = survive_time_effects(panel, checks.columns)
     helped = [

@@ -1,6 +1,7 @@
 """How the variance of the working residuals goes with the rows' precisions, whatever the fit assumed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -54,7 +55,7 @@ class VarianceFunction:
         dispersion = dispersion_at(best)
         return VarianceFunction(precision, dispersion, dispersion * typical * np.exp(best), misfit_at(best))
 
-    @property
+    @cached_property
     def variance(self) -> Floats:
         return self.dispersion / self.precision + self.excess
 
@@ -63,5 +64,5 @@ class VarianceFunction:
         """Rows x kinds: each part's share of the variance, scaled to a mean of 1."""
         if self.precision.max() <= LEAST_VARIATION * self.precision.min():
             return np.ones((len(self.precision), 1))
-        shares = np.column_stack((1 / (self.precision * self.variance), 1 / self.variance))
-        return np.asarray(shares / shares.mean(axis=0))
+        inverse = 1 / self.variance
+        return np.column_stack([share / share.mean() for share in (inverse / self.precision, inverse)])

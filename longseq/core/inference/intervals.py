@@ -94,9 +94,9 @@ class Inference:
     inherited_variance: Variance  # The subject-level coefficients inherit this variance of the slopes.
     trials_per_intercept: float  # This is the mean over the fits that gave the slopes.
     allows_hc2: bool = False  # Stage two takes HC2 where that gives the wider interval.
-    # Subjects x p: each one's term in the error of the slopes, if they are means of the subjects' own. A subject's
+    # Subjects x p: how far each one moves the slopes, if some are means of the subjects' own. A subject's
     # slopes may go with its baseline, and the errors of the two stages are then correlated.
-    slope_errors: Floats | None = None
+    slope_influence: Floats | None = None
 
     @property
     def absorbed(self) -> Intercepts:
@@ -266,10 +266,10 @@ class Inference:
         self, stage_two: StageTwo, on_subjects: Floats, on_slopes: Floats, se: float
     ) -> float:
         """From the subjects' terms in both errors. The slopes' `se` may have further parts, which are independent."""
-        if self.slope_errors is None or not se > 0:
+        if self.slope_influence is None or not se > 0:
             return 0.0
         of_baselines = on_subjects @ stage_two.projection * stage_two.residuals
-        of_slopes = self.slope_errors[: len(of_baselines)] @ on_slopes
+        of_slopes = self.slope_influence[: len(of_baselines)] @ on_slopes
         size = np.linalg.norm(of_baselines) * max(float(np.linalg.norm(of_slopes)), se)
         return float(of_baselines @ of_slopes / size) if size > 0 else 0.0
 

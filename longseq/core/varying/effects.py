@@ -44,9 +44,14 @@ class VaryingEffects:
 
     slopes: VaryingFit
     variance: VarianceOfMeans
+    influence: Floats  # This is that of `slopes`, from before it was made lean.
 
-    def varies(self, contrast: Floats) -> bool:
-        return bool(contrast[self.slopes.layout.varying].any())
+    @property
+    def measures_all(self) -> bool:
+        """Whether every subject has a finite estimate of each of its slopes."""
+        root = self.slopes.raw.root
+        has_full_rank = np.linalg.matrix_rank(root, rtol=1e-10) == root.shape[1]
+        return len(root) == len(self.slopes.layout.to_subjects) and bool(has_full_rank.all())
 
     def _on_own_slopes(self, contrasts: Floats) -> Floats:
         return contrasts[..., self.slopes.layout.varying] @ self.slopes.to_slopes

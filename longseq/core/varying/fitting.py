@@ -18,7 +18,7 @@ from longseq.base.arrays import Floats
 from longseq.base.notes import InputError
 from longseq.base.parallel import Map
 from longseq.base.quoting import quote_all
-from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.fit import RIDGE, Fit
 from longseq.core.panel.panel import Panel
 from longseq.core.varying.layout import NO_INFORMATION, Layout
 from longseq.core.varying.meta_analysis import Estimates, Pooling
@@ -57,11 +57,17 @@ class VaryingFit:
         )
 
     @cached_property
-    def errors(self) -> Floats:
-        """Subjects x p: each one's term in the error of the mean slopes."""
-        errors = np.zeros((len(self.layout.to_subjects), len(self.fit.coefficients)))
-        errors[:, self.layout.of_means] = self.pooling.scores @ self.pooling.variance
-        return errors
+    def influence(self) -> Floats:
+        """Subjects x p: to first order, the slopes less those without the subject."""
+        layout, pooling = self.layout, self.pooling
+        influence = np.zeros((len(layout.to_subjects), len(self.fit.coefficients)))
+        others = pooling.information - pooling.informations + RIDGE * np.diag(np.diag(pooling.information))
+        influence[:, layout.of_means] = np.linalg.solve(others, pooling.scores[:, :, None])[:, :, 0]
+        if self.of_common is not None:
+            of_common = self.of_common.influence
+            influence[: len(of_common), layout.common] = of_common
+            influence[: len(of_common), layout.of_means] -= of_common @ self.loading.T
+        return influence
 
 
 def rough_fit(pooled: Fit, layout: Layout, threads: Map) -> Fit:
@@ -140,23 +146,6 @@ def _working_slopes(slopes: SubjectSlopes, common: Floats, factors: Floats) -> E
     root[: len(score)] = whiten @ half
     whitened[: len(score)] = matvec(whiten, matvec(half, slopes.point[:, :q]) + matvec(inverse_half, score))
     return Estimates(root, whitened, slopes.to_subjects)
-
-
-def at_pooled_slopes(pooled: Fit, layout: Layout, threads: Map) -> tuple[Estimates, ScoreVariances, Floats]:
-    """The working slopes one step from the pooled fit, their scores' variances, and the matrix `to_slopes`.
-
-    They can show that subjects differ, without a fit of each.
-    """
-    slopes = SubjectSlopes(pooled, layout, threads)
-    at_pooled = slopes.fit_of(
-        slopes.point, slopes.intercepts_at(slopes.point), slopes.varying_design, np.zeros(slopes.q)
-    )
-    variances = ScoreModel(at_pooled, slopes.pooled_root, False, threads).whole
-    return (
-        _working_slopes(slopes, slopes.point[0, slopes.q :], variances.mean_factors),
-        variances,
-        slopes.to_slopes,
-    )
 
 
 def _refuse_too_few(panel: Panel, slopes: SubjectSlopes) -> None:

@@ -33,6 +33,7 @@ LEAST_DF = 3.0  # A variance on fewer has no mean.
 UNSEEN = (
     1e-6  # The blocks of a subject show nothing if they should have a smaller share of the mean variance.
 )
+MOST_PULL, MOST_SPELL = 0.75, 200
 NEGLIGIBLE = 1e-12
 
 
@@ -177,6 +178,9 @@ class ScoreModel:
         finite = self._roots[0] @ self.finite_root
         finite = (finite @ finite.mT)[subject]
         scores, expected = matvec(finite, scores), finite @ expected @ finite
+        if self.fit.sample.distribution.family.has_log_link:
+            spell = np.trace(modelled.sum(axis=0)) / np.trace(expected.sum(axis=0))
+            scores = scores / np.sqrt(1 - self._pulls(spell).clip(-MOST_PULL, MOST_PULL))[:, None]
         if series:
             scores, expected = self._compared(scores, expected, modelled)
         whiten = pseudo_power(expected.sum(axis=0), -0.5, NEGLIGIBLE * np.trace(modelled.sum(axis=0)))
@@ -196,6 +200,20 @@ class ScoreModel:
             ),
             totals=(totals[0] @ theta, totals[1] @ theta),
         )
+
+    def _pulls(self, spell: float) -> Floats:
+        """Each block's pull t, with that of its neighbours in a `spell` of so many blocks.
+
+        Under a log link, a burst of events raises the mean that its residuals are relative to. It moves the estimate by
+        -log(1 - t), and shows as t. With skewed counts, that would leave the variances a tenth too small.
+        """
+        pulls, subject = self._serial.block_pulls, self._blocks[2]
+        total = pulls.copy()
+        for lag in range(1, min(int(np.ceil(spell - 1)) if np.isfinite(spell) else 0, MOST_SPELL) + 1):
+            weight = np.where(subject[lag:] == subject[:-lag], 1 - lag / spell, 0.0)
+            total[lag:] += weight * pulls[:-lag]
+            total[:-lag] += weight * pulls[lag:]
+        return total
 
     @cached_property
     def _rarity(self) -> Floats:

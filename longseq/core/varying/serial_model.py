@@ -9,7 +9,6 @@ subject's intercepts and varying columns, P = I - U U' and e = P r, the quadrati
 so the estimate allows for what the subject's own slopes have taken out. Strata are taken to be independent.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -21,7 +20,7 @@ from longseq.base.arrays import Floats, Integers
 from longseq.base.parallel import Map
 from longseq.core.fitting.reml import LEAST_NOISE, nonnegative_solution
 from longseq.core.inference.time_scales import processes_of
-from longseq.core.kernels.compiled import exp, kernel
+from longseq.core.kernels.components import decays_and_loadings, times_components, traces_of_products
 from longseq.core.kernels.moments import products
 from longseq.core.panel.sequences import Sequences
 from longseq.core.varying.stacks import pseudo_power, times_by_run
@@ -35,6 +34,7 @@ LOUDEST = 3.0  # A subject counts as if its residuals had at most this many time
 REWEIGHTINGS = 3
 LEAST_LEVEL = 1e-6  # No band is taken to have a smaller share of the loudest band's power.
 RIDGE = 1e-9
+SAME_COMPONENTS = 1e-6  # The data cannot tell components apart in a direction with a smaller eigenvalue.
 
 
 class Moments(NamedTuple):
@@ -67,22 +67,28 @@ class SerialModel:
     threads: Map
 
     @cached_property
-    def _rates(self) -> Floats:
-        """1 / scale for each process, which is infinite for the one that links only tied times."""
+    def rates(self) -> Floats:
+        """For each component 1 / scale. It is NaN for noise, and infinite for the process that links only tied times."""
         longest = float(np.quantile(self.sequences.spans, 0.75)) / SPELLS_IN_A_SPAN
-        return np.array(
-            [
-                1 / process.scale if process.scale else np.inf
-                for process in processes_of(self.sequences, longest)
-            ]
-        )
+        scales = np.array([process.scale for process in processes_of(self.sequences, longest)])
+        with np.errstate(divide="ignore"):
+            return np.concatenate((np.full(self.noises.shape[1], np.nan), 1 / scales))
 
     @cached_property
-    def _columns(self) -> Floats:
-        """[U, a, e]. The first column of U holds each sequence's intercept, at unit length."""
-        starts, subject_starts = self.sequences.starts, self.sequences.starts[self.firsts]
-        lengths = np.sqrt(np.add.reduceat(np.square(self.intercept), starts[:-1]))
-        level = (self.intercept / np.repeat(lengths, self.sequences.lengths))[:, None]
+    def loadings(self) -> Floats:
+        """Rows x kinds: those of the noises, and then that of all the processes."""
+        return np.column_stack((np.sqrt(self.noises), self.loading))
+
+    @cached_property
+    def _subject_starts(self) -> Integers:
+        return self.sequences.starts[self.firsts]
+
+    @cached_property
+    def basis_and_residuals(self) -> tuple[Floats, Floats]:
+        """U and e. The first column of U holds each sequence's intercept, at unit length."""
+        starts, subject_starts = self.sequences.starts, self._subject_starts
+        level = self.intercept[:, None]
+        level = times_by_run(level, 1 / np.sqrt(products(level, level, starts)), starts)
         design, residuals = (
             values - times_by_run(level, products(level, values, starts), starts)
             for values in (self.design, self.residuals)
@@ -91,32 +97,61 @@ class SerialModel:
         least = NO_VARIATION * float(np.trace(squares.mean(axis=0)))
         basis = times_by_run(design, pseudo_power(squares, -0.5, least), subject_starts)
         residuals -= times_by_run(basis, products(basis, residuals, subject_starts), subject_starts)
-        return np.hstack((level, basis, self.weights, residuals))
+        return np.column_stack((level, basis)), residuals
 
     @cached_property
     def _chunks(self) -> list["_Chunk"]:
-        starts = self.sequences.starts[self.firsts]
-        cuts = np.unique(
-            np.append(np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS)), len(starts) - 1)
-        )
-        return [_Chunk(self, first, last) for first, last in pairwise(cuts)]
+        starts = self._subject_starts
+        cuts = np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS))
+        return [_Chunk(self, first, last) for first, last in pairwise(np.union1d(cuts, [len(starts) - 1]))]
 
     @cached_property
     def moments(self) -> Moments:
-        self._columns, self._rates  # noqa: B018  The threads would each work these out.
-        parts = self.threads(_Chunk.moments, self._chunks)
-        return Moments(*map(np.concatenate, zip(*parts, strict=True)))
+        return Moments(*map(np.concatenate, zip(*self.threads(_Chunk.moments, self._chunks), strict=True)))
+
+    def _by_block(self, by_cell: Floats) -> Floats:
+        if len(self.sequences) == len(self.firsts) - 1:  # Without strata, the cells are the blocks.
+            return by_cell
+        sums = np.zeros((int(self.block_of_cell.max()) + 1, *by_cell.shape[1:]))
+        np.add.at(sums, self.block_of_cell, by_cell)
+        return sums
 
     def block_scores(self, series: int) -> Floats:
         """Blocks x q: a'e over each block."""
-        q = self.weights.shape[1]
-        residual = self._columns[:, [1 + 2 * q + series]]
-        blocks = self.block_of_cell, int(self.block_of_cell.max()) + 1
-        return products(np.ascontiguousarray(residual), self.weights, self.cell_starts, groups=blocks)[:, 0]
+        return self._by_block(
+            products(self.basis_and_residuals[1], self.weights, self.cell_starts)[:, series]
+        )
+
+    @cached_property
+    def block_pulls(self) -> Floats:
+        """For each block, about how far it has pulled its own linear predictors: its sum of r times the leverage."""
+        starts, basis = self._subject_starts, self.basis_and_residuals[0][:, 1:]
+        weight = np.square(self.intercept)
+        leverage = np.einsum("jk,jk->j", basis, basis)
+        leverage += weight / np.repeat(np.add.reduceat(weight, starts[:-1]), np.diff(starts))
+        return self._by_block(
+            np.add.reduceat(leverage * self.residuals[:, 0] / self.intercept, self.cell_starts[:-1])
+        )
 
     def block_variances(self, theta: Floats) -> Floats:
-        """Blocks x q x q: the variances of the `block_scores`, a_b'P S P a_b."""
-        return np.concatenate(self.threads(lambda chunk: chunk.block_variances(theta), self._chunks))
+        """Blocks x q x q: the variances of the `block_scores`.
+
+        With c = U'a_b they are a_b'P S P a_b = a_b'S a_b - 2 c'U'S a_b + c'U'S U c. The intercepts' part of c is taken
+        cell by cell, since each sequence has its own.
+        """
+        parts = self.threads(lambda chunk: chunk.products_by_cell(theta), self._chunks)
+        on_basis, on_moved, of_weights, of_basis = map(np.concatenate, zip(*parts, strict=True))
+        sequence = self.sequences.starts.searchsorted(self.cell_starts[:-1], "right") - 1
+        subject = np.empty(int(self.block_of_cell.max()) + 1, np.int64)
+        subject[self.block_of_cell] = self.firsts.searchsorted(sequence, "right") - 1
+        on_level, on_slopes = on_basis[:, :1], self._by_block(on_basis[:, 1:])
+        of_level, mixed = of_basis[sequence, :1, :1], of_basis[sequence, 1:, :1]
+        of_slopes = np.add.reduceat(of_basis[:, 1:, 1:], self.firsts[:-1])[subject]
+        variances = self._by_block(of_weights + on_level.mT * (of_level * on_level - 2 * on_moved[:, :1]))
+        variances += on_slopes.mT @ (
+            of_slopes @ on_slopes + 2 * self._by_block(mixed * on_level - on_moved[:, 1:])
+        )
+        return np.asarray(variances + variances.mT) / 2
 
     def estimate(self, series: int) -> tuple[Floats, Floats]:
         """theta, and subjects x k: about how far each subject moves it.
@@ -126,7 +161,7 @@ class SerialModel:
         by its own fitted level.
         """
         moments, noises = self.moments, self.noises.shape[1]
-        variances = moments.squares[:, series] / np.diff(self.sequences.starts[self.firsts])
+        variances = moments.squares[:, series] / np.diff(self._subject_starts)
         loudness = np.maximum(variances / (LOUDEST * np.median(variances) or 1.0), 1)
         forms, expectation = moments.forms[:, series] / loudness[:, None], moments.expectations.sum(axis=0)
         count = len(expectation)
@@ -153,17 +188,13 @@ class SerialModel:
             # Noise gives a band this much, and a band that noise hardly reaches is measured by its spread instead.
             level = np.abs(design @ theta) / np.maximum(design @ white, size)
             level = (level / level.max()).clip(LEAST_LEVEL)
-        present = np.flatnonzero(theta > 2 * least)
-        misfit, influence = forms - moments.expectations @ theta, np.zeros(forms.shape)
-        normal = (weighted @ design)[np.ix_(present, present)]
-        scale = np.sqrt(np.diag(normal))
-        influence[:, present] = (
-            misfit
-            @ (weighted[present] @ bands).T
-            / scale
-            @ np.linalg.pinv(normal / np.outer(scale, scale))
-            / scale
+        # A component that ended at 0 might not have, so all count in how far a subject moves theta.
+        normal = weighted @ design
+        scale = np.sqrt(np.diag(normal).clip(1e-300))
+        inverse = np.linalg.pinv(normal / np.outer(scale, scale), rcond=SAME_COMPONENTS) / np.outer(
+            scale, scale
         )
+        influence = (forms - moments.expectations @ theta) @ (inverse @ weighted @ bands).T
         return theta, influence - influence.mean(axis=0)
 
 
@@ -171,157 +202,66 @@ class _Chunk:
     """The rows of some subjects."""
 
     def __init__(self, model: SerialModel, first: int, last: int) -> None:
-        self._model, self._q = model, model.weights.shape[1]
         self._firsts = model.firsts[first : last + 1] - model.firsts[first]
-        self._sequences, self._rows = model.sequences.part(model.firsts[first], model.firsts[last])
-        first_cell, last_cell = model.cell_starts.searchsorted([self._rows.start, self._rows.stop])
-        self._cell_starts = model.cell_starts[first_cell : last_cell + 1] - self._rows.start
-        self._block_of_cell = model.block_of_cell[first_cell:last_cell]
+        self._sequences, rows = model.sequences.part(model.firsts[first], model.firsts[last])
+        first_cell, last_cell = model.cell_starts.searchsorted([rows.start, rows.stop])
+        self._cell_starts = model.cell_starts[first_cell : last_cell + 1] - rows.start
+        self._basis, self._residuals = (values[rows] for values in model.basis_and_residuals)
+        self._weights, self._rates, self._kinds = model.weights[rows], model.rates, model.loadings[rows]
 
-    def _components(self, kept: Sequence[int] | Integers) -> tuple[Floats, Floats]:
-        """Rows x components: each one's decay since the row before, and its loading."""
-        model, rows = self._model, self._rows
-        return _decays_and_loadings(
-            self._sequences.gaps, model._rates, model.noises[rows], model.loading[rows], np.asarray(kept)
-        )
-
-    def _within_cells(self, decay: Floats) -> Floats:
-        decay[self._cell_starts[:-1]] = 0
-        return decay
+    def _components(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The decays and the loadings of the components theta_k K_k that are not 0."""
+        present, noises = np.flatnonzero(theta), self._kinds.shape[1] - 1
+        mixture = np.eye(noises + 1)[:, present.clip(max=noises)] * np.sqrt(theta[present])
+        return decays_and_loadings(self._sequences.gaps, self._rates[present], self._kinds, mixture)
 
     def moments(self) -> Moments:
-        model, q, starts = self._model, self._q, self._sequences.starts
-        columns, count = model._columns[self._rows], model.noises.shape[1] + len(model._rates)
-        decay, loading = self._components(range(count))
+        starts, count, width = self._sequences.starts, len(self._rates), self._basis.shape[1]
+        decay, loading = self._components(np.ones(count))
         subject_starts, firsts = starts[self._firsts], self._firsts[:-1]
 
-        def forms(values: Floats, runs: Integers) -> tuple[Floats, Floats]:
-            """Runs x columns x columns x k: values' K_k values; and rows x columns x k: K_k values."""
-            values = np.ascontiguousarray(values)
-            moved = _times_kernels(decay, loading, values)
+        def forms(values: Floats, runs: Integers, moved: Floats | None = None) -> Floats:
+            """Runs x columns x columns x k: values' K_k values, where `moved` is K_k values."""
+            moved = times_components(decay, loading, values) if moved is None else moved
             sums = products(values, moved.reshape(len(values), -1), runs)
-            return sums.reshape(len(sums), values.shape[1], *moved.shape[1:]), moved
+            return sums.reshape(len(sums), values.shape[1], *moved.shape[1:])[..., :count]
 
-        of_basis, moved = forms(columns[:, : 1 + q], starts)
-        flat = moved.reshape(-1, count)
-        of_level, mixed, of_slopes = (
-            of_basis[:, 0, 0],
-            of_basis[:, 0, 1:],
-            np.add.reduceat(of_basis[:, 1:, 1:], firsts),
-        )
+        moved = times_components(decay, loading, self._basis)
+        of_basis, flat = forms(self._basis, starts, moved), moved.reshape(-1, moved.shape[2])
+        of_level, mixed = of_basis[:, 0, 0], of_basis[:, 0, 1:]
+        of_slopes = np.add.reduceat(of_basis[:, 1:, 1:], firsts).reshape(len(firsts), -1, count)
         # tr(K P L P) = tr(K L) - 2 tr(U'K L U) + tr(U'K U U'L U)
         expectations = (
-            _traces(decay, loading, subject_starts)
-            - 2 * products(flat, flat, subject_starts * (1 + q), symmetric=True)
+            traces_of_products(decay, loading, subject_starts, count)[..., :count]
+            - 2 * products(flat, flat, subject_starts * width, symmetric=True)[:, :count, :count]
             + np.add.reduceat(of_level[:, :, None] * of_level[:, None] + 2 * mixed.mT @ mixed, firsts)
-            + np.einsum("iabk,iabl->ikl", of_slopes, of_slopes)
+            + of_slopes.mT @ of_slopes
         )
-        weights, residuals = columns[:, 1 + q : 1 + 2 * q], columns[:, 1 + 2 * q :]
-        of_residuals = np.einsum("issk->isk", forms(residuals, subject_starts)[0])
-        of_scores = forms(weights, subject_starts)[0]
-        self._within_cells(decay)
+        of_residuals = np.einsum("issk->isk", forms(self._residuals, subject_starts))
+        of_scores = forms(self._weights, subject_starts)
+        decay[self._cell_starts[:-1]] = 0
         return Moments(
             forms=of_residuals,
             expectations=expectations,
-            squares=np.add.reduceat(np.square(residuals), subject_starts[:-1]),
+            squares=np.add.reduceat(np.square(self._residuals), subject_starts[:-1]),
             of_scores=of_scores,
-            of_blocks=forms(weights, starts[[0, -1]])[0],
+            of_blocks=forms(self._weights, starts[[0, -1]]),
             of_level=of_level.sum(axis=0, keepdims=True),
         )
 
-    def block_variances(self, theta: Floats) -> Floats:
-        """With c = U'a_b, a_b'P S P a_b = a_b'S a_b - 2 c'U'S a_b + c'U'S U c.
+    def products_by_cell(self, theta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """By cell, U'a, U'S a and a'S a; and by sequence, U'S U."""
+        cells, (decay, loading) = self._cell_starts, self._components(theta)
 
-        The intercepts' part of c is taken cell by cell, since each sequence has its own.
-        """
-        q, starts, cells = self._q, self._sequences.starts, self._cell_starts
-        columns, present = self._model._columns[self._rows], np.flatnonzero(theta)
-        basis, weights = np.ascontiguousarray(columns[:, : 1 + q]), self._model.weights[self._rows]
-        decay, loading = self._components(present)
-        loading *= np.sqrt(theta[present])
-        moved = _times_kernels(decay, loading, basis) @ np.ones(len(present))
-        within = _times_kernels(self._within_cells(decay), loading, weights) @ np.ones(len(present))
-        on_basis, on_moved = products(basis, weights, cells), products(moved, weights, cells)
-        of_basis = products(basis, moved, starts)
+        def times_covariance(columns: Floats) -> Floats:
+            by_component = times_components(decay, loading, columns).reshape(columns.size, -1)
+            return np.asarray(by_component @ np.ones(decay.shape[1])).reshape(columns.shape)
 
-        block = self._block_of_cell - self._block_of_cell.min()
-        sequence = np.searchsorted(starts, cells[:-1], side="right") - 1
-        subject = np.zeros(int(block.max()) + 1, np.int64)
-        subject[block] = np.searchsorted(self._firsts, sequence, side="right") - 1
-
-        def by_block(values: Floats) -> Floats:
-            sums = np.zeros((len(subject), *values.shape[1:]))
-            np.add.at(sums, block, values)
-            return sums
-
-        on_level, on_slopes = on_basis[:, :1], by_block(on_basis[:, 1:])
-        of_level, mixed = of_basis[sequence, :1, :1], of_basis[sequence, 1:, :1]
-        of_slopes = np.add.reduceat(of_basis[:, 1:, 1:], self._firsts[:-1])[subject]
-        variances = by_block(
-            products(weights, within, cells) + on_level.mT @ (of_level * on_level - 2 * on_moved[:, :1])
-        ) + on_slopes.mT @ (of_slopes @ on_slopes + 2 * by_block(mixed @ on_level - on_moved[:, 1:]))
-        return np.asarray(variances + variances.mT) / 2
-
-
-@kernel
-def _decays_and_loadings(
-    gaps: Floats, rates: Floats, noises: Floats, loading: Floats, kept: Integers
-) -> tuple[Floats, Floats]:
-    decays, loadings, work = (
-        np.empty((len(gaps), len(kept))),
-        np.empty((len(gaps), len(kept))),
-        np.empty(len(gaps)),
-    )
-    for position, component in enumerate(kept):
-        if component < noises.shape[1]:
-            for j in range(len(gaps)):
-                decays[j, position], loadings[j, position] = 0.0, np.sqrt(noises[j, component])
-            continue
-        rate = min(rates[component - noises.shape[1]], 1e300)
-        for j in range(len(gaps)):
-            # A decay that is next to nothing becomes 0, before its products turn into slow subnormal numbers.
-            work[j] = exp(-rate * gaps[j]) if rate * gaps[j] < 30 else 0.0
-        for j in range(len(gaps)):
-            decays[j, position], loadings[j, position] = work[j], loading[j]
-    return decays, loadings
-
-
-@kernel
-def _times_kernels(decay: Floats, loading: Floats, columns: Floats) -> Floats:
-    """Rows x columns x k: K_k columns, where K_jk = loading_j loading_k decay_(k+1) ... decay_j."""
-    (rows, width), count = columns.shape, decay.shape[1]
-    product, earlier, later = (
-        np.empty((rows, width, count)),
-        np.zeros((width, count)),
-        np.zeros((width, count)),
-    )
-    for j in range(rows):
-        for c in range(width):
-            for k in range(count):
-                earlier[c, k] = decay[j, k] * earlier[c, k] + loading[j, k] * columns[j, c]
-                product[j, c, k] = earlier[c, k]
-    for back in range(rows):
-        j = np.uint64(rows - 1 - back)
-        for c in range(width):
-            for k in range(count):
-                product[j, c, k] = loading[j, k] * (product[j, c, k] + later[c, k])
-                later[c, k] = decay[j, k] * (later[c, k] + loading[j, k] * columns[j, c])
-    return product
-
-
-@kernel
-def _traces(decay: Floats, loading: Floats, starts: Integers) -> Floats:
-    """Runs x k x k: tr(K_k K_l). The product of two such kernels, entry by entry, is another."""
-    count = decay.shape[1]
-    traces, earlier = np.zeros((len(starts) - 1, count, count)), np.zeros((count, count))
-    for run in range(len(traces)):
-        for j in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
-            for k in range(count):
-                for m in range(k + 1):
-                    carried, weight = decay[j, k] * decay[j, m] * earlier[k, m], loading[j, k] * loading[j, m]
-                    traces[run, k, m] += weight * (weight + 2 * carried)
-                    earlier[k, m] = carried + weight
-        for k in range(count):
-            for m in range(k):
-                traces[run, m, k] = traces[run, k, m]
-    return traces
+        moved = times_covariance(self._basis)
+        decay[cells[:-1]] = 0
+        return (
+            products(self._basis, self._weights, cells),
+            products(moved, self._weights, cells),
+            products(times_covariance(self._weights), self._weights, cells),
+            products(self._basis, moved, self._sequences.starts),
+        )

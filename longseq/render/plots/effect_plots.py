@@ -23,21 +23,26 @@ from longseq.render.plots.style import (
     short,
     single_axes,
 )
+from longseq.render.plots.varying_plots import subject_forest
 from longseq.results.curves import SECONDS_PER_DAY
 from longseq.results.effects import Effect, EffectContrasts, comparisons, grid_of, value_text
 from longseq.results.frames import effect_frame
 from longseq.results.result import Result
+from longseq.results.varying import not_varying
 
 MOST_TERMS = 40  # A plot with so many rows still fits on a page.
 MOST_CURVES = len(COLOURS)
+MOST_SUBJECT_CURVES = 100
 POINTS = 120  # An adjusted curve is evaluated at so many points.
 MOST_LAGS_UNASKED = 400  # With more, the report draws no curve by lag, since each lag costs a variance.
 MOST_LAGS_MARKED = 15  # More markers would hide the line.
 
 
-def figure_of(result: Result, request: Effect | None, *, lags: bool) -> Figure:
+def figure_of(result: Result, request: Effect | None, *, lags: bool, by_subject: bool) -> Figure:
     """Return the figure of `Result.plot`."""
     with plot_style():
+        if by_subject:
+            return _subject_forest(result, request, lags=lags)
         if request is None:
             if lags or not result.headline.keys:
                 raise InputError("There is nothing to draw without a column. Name one, as in plot('temp').")
@@ -51,6 +56,40 @@ def figure_of(result: Result, request: Effect | None, *, lags: bool) -> Figure:
         # Categories have no curve, so their effects are drawn as a forest plot.
         estimates = _estimates(result, effect).set_axis(effect.labels)
         return forest_plot({"": estimates}, None, result.confidence, result.family.effect)
+
+
+def _subject_forest(result: Result, request: Effect | None, *, lags: bool) -> Figure:
+    if lags:
+        raise InputError("by_subject draws the total over all lags. Leave out lags=True.")
+    if (tables := result.varying_tables) is None:
+        raise not_varying(None if request is None else request.name)
+    if request is None:
+        key, weights = next(iter(tables.of_subjects.items()))
+        return subject_forest(result, tables, result.labels.get(key, key), weights)[0]
+    effect = tables.without_moderators(comparisons(result.data, request, each_lag=False))
+    if not tables.varies(effect.weights[-1]):
+        raise not_varying(effect.name)
+    return subject_forest(result, tables, effect.labels[-1], effect.weights[-1])[0]
+
+
+def _draw_subjects(axes: Axes, result: Result, effect: EffectContrasts, along: pd.Series) -> str:
+    """Draw the subjects' shrunken curves, if each has just one. Return a sentence for the caption if so.
+
+    `along` has the first curve's positions in its first rows.
+    """
+    tables = result.varying_tables
+    if tables is None or not tables.varies(effect.weights):
+        return ""
+    effect = tables.without_moderators(effect)
+    positions = along.iloc[: len(effect.keys)]
+    if not positions.is_unique:
+        return ""
+    curves = tables.curves(effect)
+    chosen = np.unique(np.linspace(0, len(curves) - 1, MOST_SUBJECT_CURVES).astype(int))
+    values = np.exp(curves[chosen].clip(*np.log(RATIO_LIMITS))) if result.family.ratio else curves[chosen]
+    axes.plot(positions, values.T, color=GREY, linewidth=0.6, alpha=0.55, zorder=1)
+    some = f"{len(chosen)} of them" if len(chosen) < len(curves) else "each"
+    return f" The thick line is the mean over subjects, and the thin ones are the shrunken curves of {some}."
 
 
 def forest(result: Result) -> tuple[Figure, str]:
@@ -93,7 +132,8 @@ def adjusted_curve(result: Result, request: Effect, name: str) -> tuple[Figure, 
     if along.dtype.kind == "m":
         along, x_label = along.dt.total_seconds() / SECONDS_PER_DAY, f"{name} (days)"
     figure, axes = single_axes(x_label, f"{result.family.effect} against {value_text(effect.reference)}")
-    omission = _draw_bands(axes, along, _estimates(result, effect), effect.conditions, marker="")
+    omission = _draw_subjects(axes, result, effect, along)
+    omission += _draw_bands(axes, along, _estimates(result, effect), effect.conditions, marker="")
     if along.dtype.kind == "M":
         axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
     over_lags = ", over all its lags" if effect.has_lags else ""
@@ -112,7 +152,9 @@ def lag_curve(result: Result, effect: EffectContrasts) -> tuple[Figure, str]:
         names.append(f"{name}, at {condition}" if condition else name)
     figure, axes = single_axes(f"lag of {effect.name}", result.family.effect)
     lags = effect.keys.iloc[is_single_lag, 1].astype(float)
-    omission = _draw_bands(
+    by_lag = replace(effect, keys=effect.keys[is_single_lag], weights=effect.weights[is_single_lag])
+    omission = "" if effect.modifiers else _draw_subjects(axes, result, by_lag, lags)
+    omission += _draw_bands(
         axes,
         lags,
         _estimates(result, effect)[is_single_lag],

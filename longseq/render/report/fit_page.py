@@ -1,10 +1,10 @@
 """report.html of a fit."""
 
 from longseq.base.notes import LongseqError
-from longseq.render import fit_grids, fit_text
+from longseq.render import fit_grids, fit_text, varying_text
 from longseq.render.formatting import plural, significant
 from longseq.render.grid import Grid
-from longseq.render.plots import effect_plots, fit_plots
+from longseq.render.plots import effect_plots, fit_plots, varying_plots
 from longseq.render.plots.style import Picture, plot_style
 from longseq.render.report.page import Block, Folded, Section, alert, render
 from longseq.results.curves import Curve
@@ -16,10 +16,6 @@ MOST_ROWS_FOR_UNASKED_CURVE = 1_000_000
 
 
 def fit_page(result: Result) -> str:
-    criteria = (
-        f"Scaled QIC {result.qic_scaled:,.1f}, for choosing terms; CIC {significant(result.cic)}, for choosing a "
-        f"correlation; QIC {result.qic:,.1f}. Smaller is better, between fits to the same rows."
-    )
     has_several_subjects = not result.data.is_single_series
     with plot_style():
         sections = [
@@ -30,13 +26,14 @@ def fit_page(result: Result) -> str:
             Section(
                 "Forest plot", [Picture.of(*effect_plots.forest(result))] if result.headline.keys else []
             ),
+            Section("Each subject's own effect", _varying(result)),
             Section("Adjusted effects", list(effect_plots.pictures(result))),
             Section("Tests, contrasts and predictions", _tests_and_predictions(result)),
             Section("Subjects", list(fit_plots.subject_sizes(result))),
             Section("Serial correlation", [fit_plots.serial_correlation(result)]),
             Section(f"Marginal {result.family.quantity} curve, not adjusted", _curve(result)),
             Section("Subject effects", list(fit_plots.subject_effects(result))),
-            Section("Residuals", [*fit_plots.residuals(result), criteria]),
+            Section("Residuals", [*fit_plots.residuals(result), *_criteria(result)]),
             Section("Influence", [fit_plots.influence(result)] if has_several_subjects else []),
             Section("Rows used and dropped", [_row_counts(result)]),
             Section("Methods", [fit_text.methods_paragraph(result)]),
@@ -72,6 +69,27 @@ def _results(result: Result) -> list[Block]:
         grid,
         *fit_text.footnotes(result),
         Folded("Every coefficient, on the scale of the link", coefficients),
+    ]
+
+
+def _varying(result: Result) -> list[Block]:
+    if (tables := result.varying_tables) is None:
+        return []
+    return [
+        *varying_text.spread_sentences(result, tables),
+        varying_text.spread_grid(result, tables),
+        "The SD is that of the subjects' true effects. I\N{SUPERSCRIPT TWO} is the share of a typical estimate's "
+        "variance that is due to true differences, and p tests whether there are any.",
+        *varying_plots.pictures(result, tables),
+    ]
+
+
+def _criteria(result: Result) -> list[str]:
+    if result.varying_tables is not None:
+        return []
+    return [
+        f"Scaled QIC {result.qic_scaled:,.1f}, for choosing terms; CIC {significant(result.cic)}, for choosing a "
+        f"correlation; QIC {result.qic:,.1f}. Smaller is better, between fits to the same rows."
     ]
 
 
