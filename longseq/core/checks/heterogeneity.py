@@ -22,7 +22,7 @@ from longseq.core.kernels.compiled import kernel
 from longseq.core.panel.panel import Panel
 
 # Subjects clearly differ below this p-value, if their slopes vary at least so many times as much as by chance.
-SIGNIFICANCE, LEAST_RATIO = 0.001, 2.0
+SIGNIFICANCE, LEAST_RATIO = 0.005, 2.0
 # The SD of their slopes must also move the linear predictor by this much, or be this share of the mean slope.
 LEAST_MOVEMENT, LEAST_SHARE = 0.05, 0.25
 MOST_CORRELATION = 0.9
@@ -35,7 +35,7 @@ BY_EVENTS, EQUAL_WEIGHTS = 0.7, 0.5
 
 
 class _BySubject(NamedTuple):
-    """Subjects x p. The residual of a period is its score, less its shares of the subject's and the period's."""
+    """Subjects x contrasts. The residual of a period is its score, less its shares of the subject's and the period's."""
 
     score: Floats
     squares: Floats  # The sum of the squared residuals, each over 1 - its share.
@@ -45,26 +45,25 @@ class _BySubject(NamedTuple):
 
 def heterogeneity_notes(panel: Panel, fit: Fit, confounders: Collection[str], threads: Map) -> Iterator[Note]:
     """The note for a fit with fixed subject effects, in which all subjects have the same slopes."""
-    columns = [panel.columns[column] for column in panel.observation_columns]
-    is_tested = np.array([len(column.factors) <= 1 and column.name not in confounders for column in columns])
-    if not is_tested.any():
-        return
     inverse = np.linalg.inv(fit.expected.total)
-    # This is the subjects' information about each column, once the other columns are taken out of it.
-    information = fit.expected.blocks.map(lambda _, matrices: ((matrices @ inverse) * inverse).sum(axis=1))
-    differs, sd = _differences(
-        _by_subject(fit, inverse, threads), information / np.diag(inverse) ** 2, np.diag(inverse), is_tested
+    tested = list(_contrasts(panel, fit, inverse, confounders))
+    if not tested:
+        return
+    contrasts = np.array([contrast for _, contrast in tested])
+    directions = inverse @ contrasts.T
+    variances = np.vecdot(contrasts, directions.T)
+    # This is the subjects' information about each contrast, once the rest of the design is taken out of it.
+    information = fit.expected.blocks.map(
+        lambda _, matrices: (matrices @ directions * directions).sum(axis=1)
     )
-    is_material = (sd * fit.sample.column_rms > LEAST_MOVEMENT * panel.distribution.unit) | (
-        sd > LEAST_SHARE * np.abs(fit.coefficients)
-    )
+    information /= np.square(variances)
+    of_columns = (contrasts != 0).T / np.diag(fit.expected.total)[:, None]
+    differs, sd = _differences(_by_subject(fit, directions / variances, of_columns, threads), information)
+    movement = sd / np.sqrt(variances * fit.expected.pivot.sum()) / panel.distribution.unit
+    is_material = (movement > LEAST_MOVEMENT) | (sd > LEAST_SHARE * np.abs(contrasts @ fit.coefficients))
     if not len(flagged := np.flatnonzero(differs & is_material)):
         return
-    names = list(
-        dict.fromkeys(
-            columns[k].variables[0] if len(columns[k].variables) == 1 else columns[k].term for k in flagged
-        )
-    )
+    names = list(dict.fromkeys(tested[position][0] for position in flagged))
     yield Note(
         Code.SUBJECTS_DIFFER,
         f"The effect of {quote_all(names)} clearly differs between subjects. The estimate is an average in which they "
@@ -73,8 +72,31 @@ def heterogeneity_notes(panel: Panel, fit: Fit, confounders: Collection[str], th
     )
 
 
-def _by_subject(fit: Fit, inverse: Floats, threads: Map) -> _BySubject:
-    """The scores are multiplied by `inverse`, which is H^-1."""
+def _contrasts(
+    panel: Panel, fit: Fit, inverse: Floats, confounders: Collection[str]
+) -> Iterator[tuple[str, Floats]]:
+    """Each slope of interest outside interactions, with the name that would let it vary.
+
+    A term of several columns also gets the contrast that measures its overall size.
+    """
+    by_name: dict[str, list[int]] = {}
+    for position, column in enumerate(panel.columns[k] for k in panel.observation_columns):
+        if len(column.factors) <= 1 and column.name not in confounders:
+            by_name.setdefault(column.variables[0] if len(column.variables) == 1 else column.term, []).append(
+                position
+            )
+    identity = np.eye(len(inverse))
+    for name, slopes in by_name.items():
+        yield from ((name, identity[slope]) for slope in slopes)
+        if len(slopes) > 1 and fit.coefficients[slopes].any():
+            yield (
+                name,
+                np.linalg.solve(inverse[np.ix_(slopes, slopes)], fit.coefficients[slopes]) @ identity[slopes],
+            )
+
+
+def _by_subject(fit: Fit, to_scores: Floats, to_information: Floats, threads: Map) -> _BySubject:
+    """The matrices take the columns' scores to the contrasts', and the columns' information to a multiple of theirs."""
     periods = Periods.of_equal_rows(fit.sample.clusters)
 
     def of_chunk(chunk: Chunk) -> tuple[np.ndarray, ...]:
@@ -85,13 +107,18 @@ def _by_subject(fit: Fit, inverse: Floats, threads: Map) -> _BySubject:
 
     parts = threads(of_chunk, chunks(fit.sample.clusters.starts))
     scores, information, period, cells = map(np.concatenate, zip(*parts, strict=True))
-    scores, information, firsts = scores @ inverse, information.clip(0), np.cumsum(cells) - cells
+    scores, information, firsts = (
+        scores @ to_scores,
+        information.clip(0) @ to_information,
+        np.cumsum(cells) - cells,
+    )
     subject = np.repeat(np.arange(len(cells)), cells)
 
     def residuals_and_shares(values: Floats, group: Integers) -> tuple[Floats, Floats]:
         """The values less each cell's share of its group's total, and those shares of the information."""
         totals, weights = (
-            np.column_stack([np.bincount(group, column) for column in table.T]) for table in (values, information)
+            np.column_stack([np.bincount(group, column) for column in table.T])
+            for table in (values, information)
         )
         shares = information / np.where(weights > 0, weights, np.inf)[group]
         return values - shares * totals[group], shares
@@ -111,12 +138,10 @@ def _by_subject(fit: Fit, inverse: Floats, threads: Map) -> _BySubject:
     )
 
 
-def _differences(
-    sums: _BySubject, information: Floats, variance: Floats, is_tested: Flags
-) -> tuple[Flags, Floats]:
-    """The columns on which the subjects differ, and about the SD of their slopes. `variance` is the diagonal of H^-1."""
+def _differences(sums: _BySubject, information: Floats) -> tuple[Flags, Floats]:
+    """The contrasts on which the subjects differ, and about the SD of theirs."""
     is_seen = (sums.periods > 0) & (information > 0)
-    weight = np.divide(1, information * variance**2, out=np.zeros(information.shape), where=is_seen)
+    weight = np.divide(1, information, out=np.zeros(information.shape), where=is_seen)
     within, subjects = weight * sums.squares, is_seen.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         periods = (within * sums.periods).sum(axis=0) / within.sum(axis=0)
@@ -126,10 +151,10 @@ def _differences(
         by_chance = within.sum(axis=0) * (1 + rho) / (1 - rho)
         between = (weight * np.square(sums.score)).sum(axis=0)
         df = within.sum(axis=0) ** 2 / np.square(within).sum(axis=0) * (subjects - 1) / subjects
-        # The allowance for correlation is itself uncertain, and leaves about a third of the periods' df.
-        p_values = special.fdtrc(df, df * (periods - 1) * (1 - rho) / 3, between / by_chance)
+        # The allowance for correlation is itself uncertain, and leaves about half of the periods' df.
+        p_values = special.fdtrc(df, df * (periods - 1) * (1 - rho) / 2, between / by_chance)
         sd = np.sqrt((between - by_chance).clip(0) / (is_seen * information).sum(axis=0))
-    return is_tested & (p_values * is_tested.sum() < SIGNIFICANCE) & (between > LEAST_RATIO * by_chance), sd
+    return (p_values * len(p_values) < SIGNIFICANCE) & (between > LEAST_RATIO * by_chance), sd
 
 
 def _weighting(panel: Panel, weights: Floats) -> str:

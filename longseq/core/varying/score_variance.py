@@ -22,7 +22,7 @@ from longseq.core.inference.periods import Periods
 from longseq.core.inference.residual_series import BLOCKS_FACTOR, Rows
 from longseq.core.kernels.chunks import chunks
 from longseq.core.varying.layout import NO_INFORMATION
-from longseq.core.varying.serial_model import SerialModel
+from longseq.core.varying.serial_model import SerialModel, TimeBlocks
 from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
 
 FEWEST_DF = (
@@ -33,7 +33,10 @@ LEAST_DF = 3.0  # A variance on fewer has no mean.
 UNSEEN = (
     1e-6  # The blocks of a subject show nothing if they should have a smaller share of the mean variance.
 )
-MOST_PULL, MOST_SPELL = 0.75, 200
+# All subjects together have about so many long blocks, and a typical one has from the fewest to the most.
+LONG_BLOCKS, FEWEST_LONG, MOST_LONG = 80, 4, 8
+MOST_PULL = 0.75  # A block with more is scaled up no further.
+MOST_SPELL = 200  # No more neighbouring blocks count in a pull.
 NEGLIGIBLE = 1e-12
 
 
@@ -112,8 +115,8 @@ class ScoreModel:
         return pseudo_power(information, 0.5, NO_INFORMATION), pseudo_power(information, -0.5, NO_INFORMATION)
 
     @cached_property
-    def _blocks(self) -> tuple[Integers, Integers, Integers, Integers]:
-        """Where the cells start, and each one's block; and each block's subject and period.
+    def _divisions(self) -> tuple[TimeBlocks, TimeBlocks]:
+        """The long blocks and the short ones.
 
         All subjects have the same periods. Those seen in a part of the time only still get their number of blocks.
         """
@@ -122,12 +125,13 @@ class ScoreModel:
         covered = time.searchsorted(subjects.time[subjects.starts[1:] - 1], "right") - time.searchsorted(
             subjects.time[subjects.starts[:-1]]
         )
-        count = BLOCKS_FACTOR * np.sqrt(np.median(subjects.lengths)) * len(time) / np.median(covered)
-        periods = Periods.of_equal_rows(subjects, round(count))
-        starts, period = periods.cells(sequences)
-        subject = subjects.starts.searchsorted(starts[:-1], "right") - 1
-        keys, block = np.unique(subject * len(periods) + period, return_inverse=True)
-        return starts, block, keys // len(periods), keys % len(periods)
+        count = BLOCKS_FACTOR * np.sqrt(np.median(subjects.lengths))
+        short = Periods.of_equal_rows(subjects, round(count * len(time) / np.median(covered)))
+        long_count = np.clip(LONG_BLOCKS / len(subjects), FEWEST_LONG, MOST_LONG)
+        long = Periods(short.firsts[:: max(int(np.ceil(count / long_count)), 1)])
+        return TimeBlocks.of(long, sequences, subjects.starts), TimeBlocks.of(
+            short, sequences, subjects.starts
+        )
 
     @cached_property
     def _serial(self) -> SerialModel:
@@ -140,8 +144,7 @@ class ScoreModel:
         return SerialModel(
             sequences=rows.subjects,
             firsts=np.arange(len(rows.subjects) + 1) if split is None else split.firsts,
-            cell_starts=self._blocks[0],
-            block_of_cell=self._blocks[1],
+            divisions=self._divisions,
             intercept=1 / sd,
             design=fit.sample.design / sd[:, None],
             residuals=np.column_stack(residuals) / sd[:, None],
@@ -156,8 +159,8 @@ class ScoreModel:
 
         If the subjects' `weights` have the correlation rho, a share rho of the shocks' variance drops out.
         """
-        rows, (starts, block, _, period) = self._rows, self._blocks
-        by_block = _sums_by(block, np.add.reduceat(weights, starts[:-1]))
+        rows, blocks = self._rows, self._divisions[1]
+        by_block, period = blocks.sums(np.add.reduceat(weights, blocks.cell_starts[:-1])), blocks.period
         alone, present = np.square(by_block).sum(axis=1), np.bincount(period)[period]
         products = np.square(_sums_by(period, by_block)).sum() - alone.sum()
         rho = float(np.clip(products / max(alone @ (present - 1), NEGLIGIBLE), 0, 1))
@@ -170,30 +173,25 @@ class ScoreModel:
         return np.asarray(rows.residual - (1 - np.sqrt(1 - rho)) * rows.loading * shock[time])
 
     def _calibrated(self, series: int) -> ScoreVariances:
-        serial, (_, _, subject, _) = self._serial, self._blocks
+        serial, (long, short) = self._serial, self._divisions
         theta, influence = serial.estimate(series)
-        modelled, scores = serial.moments.of_scores @ theta, serial.block_scores(series)
-        expected = serial.block_variances(theta)
-        # The blocks of an infinite slope are fitted exactly, and say nothing of any variance.
-        finite = self._roots[0] @ self.finite_root
-        finite = (finite @ finite.mT)[subject]
-        scores, expected = matvec(finite, scores), finite @ expected @ finite
-        if self.fit.sample.distribution.family.has_log_link:
-            spell = np.trace(modelled.sum(axis=0)) / np.trace(expected.sum(axis=0))
-            scores = scores / np.sqrt(1 - self._pulls(spell).clip(-MOST_PULL, MOST_PULL))[:, None]
-        if series:
-            scores, expected = self._compared(scores, expected, modelled)
-        whiten = pseudo_power(expected.sum(axis=0), -0.5, NEGLIGIBLE * np.trace(modelled.sum(axis=0)))
-        scores, expected = scores @ whiten, whiten @ expected @ whiten
-        ratios, subject_df, pooled_df = _moderated_ratios(
-            np.square(scores).sum(axis=1), np.trace(expected, axis1=1, axis2=2).clip(0), subject, self._rarity
+        modelled = serial.moments.of_scores @ theta
+        in_long, in_short = (
+            self._evidence(blocks, series, expected, modelled)
+            for blocks, expected in zip(self._divisions, serial.block_variances(theta), strict=True)
         )
-        stretch = _stretch(scores / np.sqrt(ratios[subject, None]), whiten)
+        ratios, subject_df, pooled_df = _moderated_ratios(*in_short.sizes(), short.subject, self._rarity)
+        stretch = in_short.scaled(ratios[short.subject], np.eye(modelled.shape[1])).stretch()
+        # An effect that drifts, or a slow process that acts more at some values of the covariate, links the short
+        # blocks in a way that the model cannot know. The long ones show it.
+        in_long = in_long.scaled(ratios[long.subject], stretch)
+        excess, its_variance = _excess(*in_long.sizes(), len(long.subject) / len(short.subject))
+        stretch = in_long.stretch() @ stretch
         totals = serial.moments.of_scores.sum(axis=0), serial.moments.of_blocks.sum(axis=0)
         return ScoreVariances(
-            factors=ratios[:, None, None] * (stretch @ modelled @ stretch.T),
+            factors=excess * ratios[:, None, None] * (stretch @ modelled @ stretch.T),
             subject_df=subject_df,
-            pooled_df=pooled_df,
+            pooled_df=1 / (1 / pooled_df + its_variance / 2),
             moved=(
                 np.einsum("abk,ik->iab", totals[0], influence),
                 np.einsum("abk,ik->iab", totals[1], influence),
@@ -201,15 +199,37 @@ class ScoreModel:
             totals=(totals[0] @ theta, totals[1] @ theta),
         )
 
-    def _pulls(self, spell: float) -> Floats:
+    def _evidence(self, blocks: TimeBlocks, series: int, expected: Floats, modelled: Floats) -> "_Evidence":
+        """The blocks' scores beside their `expected` variances. The subjects' whole scores have the `modelled` ones."""
+        # The blocks of an infinite slope are fitted exactly, and say nothing of any variance.
+        finite = self._roots[0] @ self.finite_root
+        finite = (finite @ finite.mT)[blocks.subject]
+        scores, expected = (
+            matvec(finite, self._serial.block_scores(blocks, series)),
+            finite @ expected @ finite,
+        )
+        size = np.trace(modelled.sum(axis=0))
+        if self.fit.sample.distribution.family.has_log_link:
+            pulls = self._pulls(blocks, size / max(np.trace(expected.sum(axis=0)), NEGLIGIBLE * size))
+            # Single events pull too, but a score's variance owes nothing to that.
+            of_events = self._rarity[blocks.subject].clip(max=MOST_PULL)
+            scores = scores * np.sqrt((1 - of_events) / (1 - pulls.clip(-MOST_PULL, MOST_PULL)))[:, None]
+        if series:
+            scores, expected = self._compared(blocks, scores, expected, modelled)
+        return _Evidence(scores, expected, NEGLIGIBLE * size)
+
+    def _pulls(self, blocks: TimeBlocks, spell: float) -> Floats:
         """Each block's pull t, with that of its neighbours in a `spell` of so many blocks.
 
         Under a log link, a burst of events raises the mean that its residuals are relative to. It moves the estimate by
         -log(1 - t), and shows as t. With skewed counts, that would leave the variances a tenth too small.
         """
-        pulls, subject = self._serial.block_pulls, self._blocks[2]
+        pulls, subject = (
+            blocks.sums(np.add.reduceat(self._serial.pulls, blocks.cell_starts[:-1])),
+            blocks.subject,
+        )
         total = pulls.copy()
-        for lag in range(1, min(int(np.ceil(spell - 1)) if np.isfinite(spell) else 0, MOST_SPELL) + 1):
+        for lag in range(1, int(np.ceil(min(spell, MOST_SPELL)))):
             weight = np.where(subject[lag:] == subject[:-lag], 1 - lag / spell, 0.0)
             total[lag:] += weight * pulls[:-lag]
             total[:-lag] += weight * pulls[lag:]
@@ -226,9 +246,11 @@ class ScoreModel:
         total = np.add.reduceat(np.vecdot(weights, weights), firsts).clip(NEGLIGIBLE)
         return np.asarray(np.add.reduceat(np.square(variances) / rows.events, firsts) / np.square(total))
 
-    def _compared(self, scores: Floats, expected: Floats, modelled: Floats) -> tuple[Floats, Floats]:
+    def _compared(
+        self, blocks: TimeBlocks, scores: Floats, expected: Floats, modelled: Floats
+    ) -> tuple[Floats, Floats]:
         """The blocks' scores, less what their period does to the mean of all subjects' slopes; and their variances."""
-        (_, _, subject, period), root = self._blocks, self._roots[0]
+        subject, period, root = blocks.subject, blocks.period, self._roots[0]
         weighted = root @ pseudo_power(modelled, -1, NEGLIGIBLE * np.trace(modelled.mean(axis=0)))
         inverse = np.linalg.inv((weighted @ root).sum(axis=0))
         of_mean = _sums_by(period, matvec(weighted[subject], scores)) @ inverse
@@ -294,17 +316,61 @@ def _prior_df(ratios: Floats, df: Floats) -> float:
     return float((1 + np.sqrt(1 + 2 * between)) / between)
 
 
-def _stretch(scores: Floats, whiten: Floats) -> Floats:
-    """The matrix that gives the model's variances the shape that the whitened `scores` show.
+def _excess(observed: Floats, expected: Floats, shortness: float) -> tuple[float, float]:
+    """The factor that the long blocks call for, which is 1 unless they clearly call for more; and its relative variance.
 
-    The shape is shrunken towards the model's by as much as it is noise (Ledoit and Wolf 2004).
+    A block misses a part of the variance that falls as one over its length. The short ones have `shortness` of the
+    long ones' length, and their ratio is 1, which shows how much the long ones still miss.
     """
-    q, shape = scores.shape[1], scores.T @ scores
-    if q == 1 or not np.trace(shape) > 0:
-        return np.eye(q)
-    size = np.trace(shape) / q
-    departure = shape / size - np.eye(q)
-    noise = np.square(np.square(scores).sum(axis=1) / size).sum() * (1 - 1 / q)
-    kept = max(1 - noise / max(np.vdot(departure, departure), NEGLIGIBLE), 0.0)
-    root = pseudo_power(np.eye(q) + kept * departure, 0.5, 0.0)
-    return np.asarray(np.eye(q) + np.linalg.pinv(whiten, hermitian=True) @ (root - np.eye(q)) @ whiten)
+    if not expected.sum() > 0:
+        return 1.0, 0.0
+    ratio = float(observed.sum() / expected.sum())
+    # Short blocks' squares are part of the long ones', and were matched already.
+    noise = float(np.square(observed - ratio * expected).sum() / expected.sum() ** 2) * (1 - shortness)
+    if ratio - 1 <= np.sqrt(noise) or shortness >= 1:
+        return 1.0, 0.0
+    kept = (1 - noise / (ratio - 1) ** 2) / (1 - min(shortness, 0.5))
+    excess = 1 + kept * (ratio - 1)
+    return excess, noise * (kept / excess) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    """The scores of some blocks, and the variances that they should have."""
+
+    scores: Floats
+    expected: Floats
+    least: float  # A smaller total variance is rounding error.
+
+    @cached_property
+    def _whiten(self) -> Floats:
+        return pseudo_power(self.expected.sum(axis=0), -0.5, self.least)
+
+    def scaled(self, ratios: Floats, stretch: Floats) -> "_Evidence":
+        """The same once each block's variance is stretched, and its score is freed of its subject's ratio."""
+        return _Evidence(
+            self.scores / np.sqrt(ratios[:, None]), stretch @ self.expected @ stretch.T, self.least
+        )
+
+    def sizes(self) -> tuple[Floats, Floats]:
+        """Each block's squared score and its expectation, with every direction counting alike."""
+        expected = np.einsum("iab,ab->i", self.expected, self._whiten @ self._whiten)
+        return np.square(self.scores @ self._whiten).sum(axis=1), expected.clip(0)
+
+    def stretch(self) -> Floats:
+        """The matrix that gives the variances the shape that the scores show, and leaves their size.
+
+        The shape is shrunken towards the model's by as much as it is noise (Ledoit and Wolf 2004).
+        """
+        scores, identity = self.scores @ self._whiten, np.eye(self.scores.shape[1])
+        shape = scores.T @ scores
+        size = np.trace(shape) / len(shape)
+        if len(shape) == 1 or not size > 0:
+            return identity
+        departure = shape / size - identity
+        noise = np.square(np.square(scores).sum(axis=1) / size).sum() * (1 - 1 / len(shape))
+        kept = max(1 - noise / max(np.vdot(departure, departure), NEGLIGIBLE), 0.0)
+        root = pseudo_power(identity + kept * departure, 0.5, 0.0)
+        return np.asarray(
+            identity + np.linalg.pinv(self._whiten, hermitian=True) @ (root - identity) @ self._whiten
+        )

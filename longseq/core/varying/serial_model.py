@@ -9,6 +9,7 @@ subject's intercepts and varying columns, P = I - U U' and e = P r, the quadrati
 so the estimate allows for what the subject's own slopes have taken out. Strata are taken to be independent.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -19,6 +20,7 @@ import numpy as np
 from longseq.base.arrays import Floats, Integers
 from longseq.base.parallel import Map
 from longseq.core.fitting.reml import LEAST_NOISE, nonnegative_solution
+from longseq.core.inference.periods import Periods
 from longseq.core.inference.time_scales import processes_of
 from longseq.core.kernels.components import decays_and_loadings, times_components, traces_of_products
 from longseq.core.kernels.moments import products
@@ -26,7 +28,7 @@ from longseq.core.panel.sequences import Sequences
 from longseq.core.varying.stacks import pseudo_power, times_by_run
 
 SPELLS_IN_A_SPAN = 3.0  # The slowest process fits so often into a long subject's span.
-CHUNK_ROWS = 4096  # Each row has a work array for each component, so chunks are smaller than a fit's.
+CHUNK_ROWS = 6144  # Each row has a work array for each component, so chunks are smaller than a fit's.
 NO_VARIATION = (
     1e-12  # A direction of the design with a smaller share of the average sum of squares is left out of U.
 )
@@ -37,6 +39,29 @@ RIDGE = 1e-9
 SAME_COMPONENTS = 1e-6  # The data cannot tell components apart in a direction with a smaller eigenvalue.
 
 
+class TimeBlocks(NamedTuple):
+    """A block is one subject's rows in one period, and a cell is one sequence's rows in it."""
+
+    cell_starts: Integers
+    block_of_cell: Integers  # The blocks are numbered by subject, and then by period.
+    subject: Integers  # This and the next are by block.
+    period: Integers
+
+    @staticmethod
+    def of(periods: Periods, sequences: Sequences, subject_starts: Integers) -> "TimeBlocks":
+        starts, period = periods.cells(sequences)
+        subject = subject_starts.searchsorted(starts[:-1], "right") - 1
+        keys, block = np.unique(subject * len(periods) + period, return_inverse=True)
+        return TimeBlocks(starts, block, keys // len(periods), keys % len(periods))
+
+    def sums(self, by_cell: Floats) -> Floats:
+        if (np.diff(self.block_of_cell) == 1).all():  # Without strata, the cells are the blocks.
+            return by_cell
+        sums = np.zeros((len(self.subject), *by_cell.shape[1:]))
+        np.add.at(sums, self.block_of_cell, by_cell)
+        return sums
+
+
 class Moments(NamedTuple):
     """The sums of the first pass. There are k components."""
 
@@ -44,9 +69,7 @@ class Moments(NamedTuple):
     expectations: Floats  # Subjects x k x k: tr(K_k P K_l P).
     squares: Floats  # Subjects x residuals: e'e.
     of_scores: Floats  # Subjects x q x q x k: a'K_k a.
-    of_blocks: (
-        Floats  # 1 x q x q x k: the same summed over the subjects, without any pair of rows in two blocks.
-    )
+    of_blocks: Floats  # 1 x q x q x k: the same summed over the subjects, without any pair of rows in two short blocks.
     of_level: Floats  # 1 x k: the sum of the forms of the intercepts' columns.
 
 
@@ -56,8 +79,7 @@ class SerialModel:
 
     sequences: Sequences
     firsts: Integers  # Subject i has the sequences `firsts[i]:firsts[i + 1]`.
-    cell_starts: Integers  # A cell is one sequence's rows in one block of time.
-    block_of_cell: Integers  # The subjects' blocks are numbered together, in the order of the subjects.
+    divisions: tuple[TimeBlocks, ...]  # The blocks of each are parts of those of the one before.
     intercept: Floats
     design: Floats
     residuals: Floats  # Rows x series: each column gets a model of its own.
@@ -109,49 +131,43 @@ class SerialModel:
     def moments(self) -> Moments:
         return Moments(*map(np.concatenate, zip(*self.threads(_Chunk.moments, self._chunks), strict=True)))
 
-    def _by_block(self, by_cell: Floats) -> Floats:
-        if len(self.sequences) == len(self.firsts) - 1:  # Without strata, the cells are the blocks.
-            return by_cell
-        sums = np.zeros((int(self.block_of_cell.max()) + 1, *by_cell.shape[1:]))
-        np.add.at(sums, self.block_of_cell, by_cell)
-        return sums
-
-    def block_scores(self, series: int) -> Floats:
+    def block_scores(self, blocks: TimeBlocks, series: int) -> Floats:
         """Blocks x q: a'e over each block."""
-        return self._by_block(
-            products(self.basis_and_residuals[1], self.weights, self.cell_starts)[:, series]
-        )
+        return blocks.sums(products(self.basis_and_residuals[1], self.weights, blocks.cell_starts)[:, series])
 
     @cached_property
-    def block_pulls(self) -> Floats:
-        """For each block, about how far it has pulled its own linear predictors: its sum of r times the leverage."""
-        starts, basis = self._subject_starts, self.basis_and_residuals[0][:, 1:]
-        weight = np.square(self.intercept)
-        leverage = np.einsum("jk,jk->j", basis, basis)
-        leverage += weight / np.repeat(np.add.reduceat(weight, starts[:-1]), np.diff(starts))
-        return self._by_block(
-            np.add.reduceat(leverage * self.residuals[:, 0] / self.intercept, self.cell_starts[:-1])
-        )
+    def pulls(self) -> Floats:
+        """Each row's part of the t in a subject's error d (1 + t / 2), where d is its first order under a log link.
 
-    def block_variances(self, theta: Floats) -> Floats:
-        """Blocks x q x q: the variances of the `block_scores`.
+        t is twice the error of the intercept, plus a term in the design's skewness. For a yes-or-no covariate it is the
+        relative error of the mean at the row's own value.
+        """
+        starts, basis = self._subject_starts, np.ascontiguousarray(self.basis_and_residuals[0][:, 1:])
+        weight, leverage = np.square(self.intercept), np.einsum("jk,jk->j", basis, basis)
+        skewness = products(basis, (leverage / self.intercept)[:, None], starts) * 3 / (basis.shape[1] + 2)
+        of_intercept = np.repeat(2 / np.add.reduceat(weight, starts[:-1]), np.diff(starts)) * self.intercept
+        return np.asarray((of_intercept + times_by_run(basis, skewness, starts)[:, 0]) * self.residuals[:, 0])
+
+    def block_variances(self, theta: Floats) -> Iterator[Floats]:
+        """For each of the `divisions`, blocks x q x q: the variances of the `block_scores`.
 
         With c = U'a_b they are a_b'P S P a_b = a_b'S a_b - 2 c'U'S a_b + c'U'S U c. The intercepts' part of c is taken
         cell by cell, since each sequence has its own.
         """
         parts = self.threads(lambda chunk: chunk.products_by_cell(theta), self._chunks)
-        on_basis, on_moved, of_weights, of_basis = map(np.concatenate, zip(*parts, strict=True))
-        sequence = self.sequences.starts.searchsorted(self.cell_starts[:-1], "right") - 1
-        subject = np.empty(int(self.block_of_cell.max()) + 1, np.int64)
-        subject[self.block_of_cell] = self.firsts.searchsorted(sequence, "right") - 1
-        on_level, on_slopes = on_basis[:, :1], self._by_block(on_basis[:, 1:])
-        of_level, mixed = of_basis[sequence, :1, :1], of_basis[sequence, 1:, :1]
-        of_slopes = np.add.reduceat(of_basis[:, 1:, 1:], self.firsts[:-1])[subject]
-        variances = self._by_block(of_weights + on_level.mT * (of_level * on_level - 2 * on_moved[:, :1]))
-        variances += on_slopes.mT @ (
-            of_slopes @ on_slopes + 2 * self._by_block(mixed * on_level - on_moved[:, 1:])
-        )
-        return np.asarray(variances + variances.mT) / 2
+        of_basis, *by_division = map(np.concatenate, zip(*parts, strict=True))
+        of_slopes, q = np.add.reduceat(of_basis[:, 1:, 1:], self.firsts[:-1]), self.weights.shape[1]
+        for blocks, by_cell in zip(self.divisions, by_division, strict=True):
+            on_moved, of_weights = by_cell[:, : 1 + q], by_cell[:, 1 + q :]
+            on_basis = products(self.basis_and_residuals[0], self.weights, blocks.cell_starts)
+            sequence = self.sequences.starts.searchsorted(blocks.cell_starts[:-1], "right") - 1
+            on_level, on_slopes = on_basis[:, :1], blocks.sums(on_basis[:, 1:])
+            of_level, mixed = of_basis[sequence, :1, :1], of_basis[sequence, 1:, :1]
+            variances = blocks.sums(of_weights + on_level.mT * (of_level * on_level - 2 * on_moved[:, :1]))
+            variances += on_slopes.mT @ (
+                of_slopes[blocks.subject] @ on_slopes + 2 * blocks.sums(mixed * on_level - on_moved[:, 1:])
+            )
+            yield (variances + variances.mT) / 2
 
     def estimate(self, series: int) -> tuple[Floats, Floats]:
         """theta, and subjects x k: about how far each subject moves it.
@@ -204,8 +220,10 @@ class _Chunk:
     def __init__(self, model: SerialModel, first: int, last: int) -> None:
         self._firsts = model.firsts[first : last + 1] - model.firsts[first]
         self._sequences, rows = model.sequences.part(model.firsts[first], model.firsts[last])
-        first_cell, last_cell = model.cell_starts.searchsorted([rows.start, rows.stop])
-        self._cell_starts = model.cell_starts[first_cell : last_cell + 1] - rows.start
+        self._cell_starts = [
+            starts[starts.searchsorted(rows.start) : starts.searchsorted(rows.stop) + 1] - rows.start
+            for starts in (blocks.cell_starts for blocks in model.divisions)
+        ]
         self._basis, self._residuals = (values[rows] for values in model.basis_and_residuals)
         self._weights, self._rates, self._kinds = model.weights[rows], model.rates, model.loadings[rows]
 
@@ -239,7 +257,7 @@ class _Chunk:
         )
         of_residuals = np.einsum("issk->isk", forms(self._residuals, subject_starts))
         of_scores = forms(self._weights, subject_starts)
-        decay[self._cell_starts[:-1]] = 0
+        decay[self._cell_starts[-1][:-1]] = 0
         return Moments(
             forms=of_residuals,
             expectations=expectations,
@@ -249,19 +267,18 @@ class _Chunk:
             of_level=of_level.sum(axis=0, keepdims=True),
         )
 
-    def products_by_cell(self, theta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """By cell, U'a, U'S a and a'S a; and by sequence, U'S U."""
-        cells, (decay, loading) = self._cell_starts, self._components(theta)
+    def products_by_cell(self, theta: Floats) -> list[Floats]:
+        """U'S U by sequence; and for each division, by cell, U'S a above a'S a."""
+        decay, loading = self._components(theta)
 
         def times_covariance(columns: Floats) -> Floats:
             by_component = times_components(decay, loading, columns).reshape(columns.size, -1)
             return np.asarray(by_component @ np.ones(decay.shape[1])).reshape(columns.shape)
 
         moved = times_covariance(self._basis)
-        decay[cells[:-1]] = 0
-        return (
-            products(self._basis, self._weights, cells),
-            products(moved, self._weights, cells),
-            products(times_covariance(self._weights), self._weights, cells),
-            products(self._basis, moved, self._sequences.starts),
-        )
+        sums = [products(self._basis, moved, self._sequences.starts)]
+        for cells in self._cell_starts:
+            decay[cells[:-1]] = 0
+            both = moved, times_covariance(self._weights)
+            sums.append(np.concatenate([products(values, self._weights, cells) for values in both], axis=1))
+        return sums
