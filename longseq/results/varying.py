@@ -14,14 +14,15 @@ from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, quote, quote_all
 from longseq.core.inference.intervals import Inference
-from longseq.core.varying.effects import VaryingEffects
+from longseq.core.varying.effects import BySubject, VaryingEffects
 from longseq.data.model_data import ModelData
 from longseq.results.effects import EffectContrasts
-from longseq.results.frames import effect_index, subject_order, with_limits
+from longseq.results.frames import COLUMNS, effect_index, subject_order, with_limits
 from longseq.results.headline import Headline
 
 SPREAD_COLUMNS = ["subjects", "mean", "tau", "tau_lower", "tau_upper", "i2", "q", "df", "p_value"]
 RANGE_COLUMNS = ["prediction_lower", "prediction_upper"]
+WORKING_COLUMNS = ["working_estimate", "working_se"]
 SAME_WEIGHTS = 1e-9
 
 
@@ -95,21 +96,23 @@ class VaryingTables:
 
     def by_subject(self, weights: Floats) -> pd.DataFrame:
         """Return a row for each subject, for one contrast."""
+        # If it does not vary, all subjects have the same, as for the reference against itself.
         if self.varies(weights):
-            numbers = self.effects.by_subject(self._on_slopes(weights), self.confidence)._asdict()
-            del numbers["is_informed"]
-            frame = pd.DataFrame(numbers).iloc[self._order]
-        else:  # All subjects have the same, as for the reference against itself.
-            frame = self._same_for_all(weights)
+            numbers = self.effects.by_subject(self._on_slopes(weights), self.confidence)
+        else:
+            numbers = self._same_for_all(weights)
+        columns = numbers._asdict()
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            statistic = -np.abs(frame["estimate"] / frame["se"])
-            frame.insert(5, "p_value", 2 * special.stdtr(frame["df"], statistic))
+            columns["p_value"] = 2 * special.stdtr(numbers.df, -np.abs(numbers.estimate / numbers.se))
+            columns = {name: columns[name] for name in (*COLUMNS, *with_limits("shrunk"), *WORKING_COLUMNS)}
             if ratio := self._ratio:
-                frame[with_limits(ratio)] = np.exp(frame[["estimate", "lower", "upper"]])
-                frame[with_limits(f"shrunk_{ratio}")] = np.exp(frame[with_limits("shrunk")])
-        return frame.set_axis(pd.Index(self.data.subject_labels, name="subject"))
+                ratios = with_limits(ratio) + with_limits(f"shrunk_{ratio}")
+                logs = ("estimate", "lower", "upper", *with_limits("shrunk"))
+                columns |= {name: np.exp(columns[log]) for name, log in zip(ratios, logs, strict=True)}
+        values = np.column_stack(list(columns.values()))[self._order]
+        return pd.DataFrame(values, pd.Index(self.data.subject_labels, name="subject"), list(columns))
 
-    def _same_for_all(self, weights: Floats) -> pd.DataFrame:
+    def _same_for_all(self, weights: Floats) -> BySubject:
         estimate, se, df, lower, upper = 0.0, 0.0, np.inf, 0.0, 0.0
         if weights.any():
             contrast = self.inference.contrast(weights)
@@ -119,9 +122,8 @@ class VaryingTables:
                 contrast.df,
                 contrast.interval(self.confidence),
             )
-        row = {"estimate": estimate, "se": se, "df": df, "lower": lower, "upper": upper}
-        row |= {"shrunk": estimate, "shrunk_lower": lower, "shrunk_upper": upper}
-        return pd.DataFrame(row | {"working_estimate": np.nan, "working_se": np.nan}, index=self._order)
+        row = estimate, se, df, lower, upper, estimate, lower, upper, np.nan, np.nan
+        return BySubject(*np.outer(row, np.ones(len(self._order))))
 
     @cached_property
     def subjects(self) -> pd.DataFrame:
@@ -162,15 +164,17 @@ class VaryingTables:
                 subjects, test = self.effects.joint_test(np.array(slopes))
                 i2 = max(1 - test.df / test.statistic, 0.0) if test.statistic else np.nan
                 rows[term] = [subjects, *[np.nan] * 4, i2, *test, np.nan, np.nan]
-        frame = pd.DataFrame(
-            list(rows.values()), pd.Index(list(rows), name="term"), SPREAD_COLUMNS + RANGE_COLUMNS
-        )
+        values, names = np.array(list(rows.values()), dtype=float), SPREAD_COLUMNS + RANGE_COLUMNS
+        columns = dict(zip(names, values.T, strict=True))
+        columns |= {name: columns[name].astype(np.int64) for name in ("subjects", "df")}
         if ratio := self._ratio:
+            ratios = ratio, f"prediction_{ratio}_lower", f"prediction_{ratio}_upper"
             with np.errstate(over="ignore"):
-                frame[[ratio, f"prediction_{ratio}_lower", f"prediction_{ratio}_upper"]] = np.exp(
-                    frame[["mean", *RANGE_COLUMNS]]
-                )
-        return frame
+                columns |= {
+                    name: np.exp(columns[log])
+                    for name, log in zip(ratios, ("mean", *RANGE_COLUMNS), strict=True)
+                }
+        return pd.DataFrame(columns, pd.Index(list(rows), name="term"))
 
     @property
     def _slopes_by_term(self) -> dict[str, list[int]]:

@@ -32,7 +32,8 @@ HEAVY_SHARE, HEAVY_RATIO = 0.05, 10
 WITHHELD: dict[Code, str] = {
     Code.SINGLE_SUBJECT_TERM: (
         "only one subject informs the estimate, so the spread between subjects says nothing about its error "
-        "and an interval could not be trusted. Remove the term, merge levels, or use variance=model."
+        "and an interval could not be trusted. Remove the term, merge levels, or use variance=model. For each "
+        "subject's own effect, use model.varying."
     ),
     Code.SINGLE_PERIOD_TERM: (
         "only one period informs the estimate, so the spread between periods says nothing about its error. "

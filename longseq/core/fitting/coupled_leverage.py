@@ -15,7 +15,7 @@ H(-1) is the information that would be lost without the subject. This leaves out
 owe to the other subjects' intercepts, which is nothing if all subjects weight the times alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,9 @@ import numpy as np
 from longseq.base.arrays import Floats, Integers
 from longseq.core.fitting.blocks import Blocks
 from longseq.core.fitting.leverage import FULL_LEVERAGE, NO_LEVERAGE, Leverage
-from longseq.core.kernels.moments import products
+from longseq.core.fitting.memo import Memo
+from longseq.core.kernels.compiled import kernel
+from longseq.core.kernels.moments import weighted_moments
 from longseq.core.panel.crossing import Crossing
 
 # A subject with more leverage may inform a direction alone, which only an exact H(-1) can show.
@@ -42,12 +44,11 @@ class Cells:
     weight: Floats
     share: Floats
     design: Floats  # Cells x p: the weighted mean of the design.
-    score: Floats  # This is the cell's sum of W^-1 r.
+    residual: Floats  # This is the cell's sum of W^-1 r, over its weight.
 
     def factor(self, power: float) -> Floats:
         """(1 - h)^power. A cell that is alone at its time is fitted exactly, and gets 0."""
-        is_alone = self.share > FULL_LEVERAGE
-        return np.where(is_alone, 0.0, np.where(is_alone, 1.0, 1 - self.share) ** power)
+        return _factors(self.share, float(power))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,33 +62,45 @@ class CoupledLeverage:
     solved_residual: Floats  # This is W^-1 r.
     plain_information: Floats  # Subjects x p x p: H(0).
     plain_score: Floats  # Subjects x p: u(0).
+    _memo: Memo = field(default_factory=Memo, repr=False)
 
     @cached_property
     def cells(self) -> Cells:
-        is_first = np.diff(self.crossing.time, prepend=-1) != 0
-        is_first[self.starts[:-1]] = True
-        firsts = np.flatnonzero(is_first)
-        weight, design, score = self.weight, self.design, self.solved_residual
-        if len(firsts) < len(weight):
+        starts, time, weight, design, score = (
+            self.starts,
+            self.crossing.time,
+            self.weight,
+            self.design,
+            self.solved_residual,
+        )
+        is_first = np.append(True, time[1:] != time[:-1])
+        is_first[starts[:-1]] = True
+        if not is_first.all():
+            firsts = np.flatnonzero(is_first)
+            starts, time = np.searchsorted(firsts, starts), time[firsts]
             weight, score = np.add.reduceat(weight, firsts), np.add.reduceat(score, firsts)
             design = np.add.reduceat(self.weight[:, None] * design, firsts) / weight[:, None]
-        time = self.crossing.time[firsts]
         share = weight / np.bincount(time, weight)[time]
-        return Cells(np.searchsorted(firsts, self.starts), time, weight, share, design, score)
+        return Cells(starts, time, weight, share, design, score / weight)
 
     def information(self, power: float) -> Floats:
         """Subjects x p x p: H(power)."""
-        cells = self.cells
-        added = cells.weight * (cells.factor(power) - 1)
-        return self.plain_information + products(
-            cells.design, cells.design, cells.starts, added, symmetric=True
-        )
+        return self._moments(power)[0] if power else self.plain_information
 
     def score(self, power: float) -> Floats:
         """Subjects x p: u(power)."""
-        cells = self.cells
-        added = cells.score * (cells.factor(power) - 1)
-        return self.plain_score + products(added[:, None], cells.design, cells.starts)[:, 0]
+        return self._moments(power)[1]
+
+    def _moments(self, power: float) -> tuple[Floats, Floats]:
+        def compute() -> tuple[Floats, Floats]:
+            cells = self.cells
+            added = cells.factor(power)
+            added -= 1
+            added *= cells.weight
+            moments = weighted_moments(cells.design, cells.residual, added, cells.starts)[:, 1:, 1:]
+            return self.plain_information + moments[:, :, :-1], self.plain_score + moments[:, :, -1]
+
+        return self._memo.get(power, compute)
 
     @cached_property
     def lost_information(self) -> Floats:
@@ -133,3 +146,19 @@ class CoupledLeverage:
         root, inverse_root = self.leverage.root, self.leverage.inverse_root
         values, vectors = np.linalg.eigh(inverse_root @ self.information(1).sum(axis=0) @ inverse_root.T)
         return np.asarray(root @ (vectors / np.sqrt(values.clip(NO_LEVERAGE))) @ vectors.T @ inverse_root)
+
+
+@kernel
+def _factors(shares: Floats, power: float) -> Floats:
+    factors = np.empty(len(shares))
+    for cell in range(len(shares)):
+        left = 1 - shares[cell]
+        if shares[cell] > FULL_LEVERAGE:
+            factors[cell] = 0.0
+        elif power == -0.5:  # A general power takes ten times as long as these.
+            factors[cell] = 1 / np.sqrt(left)
+        elif power == -1:
+            factors[cell] = 1 / left
+        else:
+            factors[cell] = left**power
+    return factors

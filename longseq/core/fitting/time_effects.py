@@ -19,8 +19,9 @@ from longseq.core.fitting.equations import Equations, singular
 from longseq.core.fitting.fit import Chunk, Fit
 from longseq.core.fitting.general import SeparationError, null_model
 from longseq.core.fitting.leverage import Leverage
+from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.moments import products
-from longseq.core.panel.crossing import Crossing
+from longseq.core.panel.crossing import Crossing, Parts
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import Sample
 
@@ -81,7 +82,7 @@ class TimeEffectsFit(Fit):
     @cached_property
     def mean(self) -> Floats:
         point = _Point(self.coefficients, self.intercepts, self.time_intercepts)
-        return self.sample.distribution.mean(point.linear(self.sample, self.crossing) + self.sample.offset)
+        return self.sample.distribution.mean(point.linear(self.sample, self.crossing))
 
     def information_under_independence(self) -> Floats:
         weight = self.sample.distribution.weighted(self.precision)
@@ -107,21 +108,25 @@ class TimeEffectsFit(Fit):
         They were estimated beside the slopes, and move with them. So their part of the design is moved too.
         """
         assert panel.time_code is not None
-        place = np.full(int(panel.time_code.max()) + 1, -1)
-        place[panel.time_code[self.sample.absorbed.fitted_rows(panel)]] = self.crossing.time
-        place = place[panel.time_code]
+        place = self.crossing.time
+        if len(place) < len(panel.time_code):
+            by_code = np.full(int(panel.time_code.max()) + 1, -1)
+            by_code[panel.time_code[self.sample.absorbed.fitted_rows(panel)]] = place
+            place = by_code[panel.time_code]
         is_fitted = place >= 0
         effects, centres = self._from_average_time(
             np.bincount(place[is_fitted]).astype(float), float(is_fitted.mean())
         )
         distribution = panel.distribution
+        if not is_fitted.all():
+            distribution = replace(
+                distribution, weight=distribution.weighted(np.where(is_fitted, 1.0, NO_WEIGHT))
+            )
         return replace(
             panel,
             offset=panel.offset + (effects + centres @ self.coefficients)[place],
-            within_design=panel.within_design - centres[place],
-            distribution=replace(
-                distribution, weight=distribution.weighted(np.where(is_fitted, 1.0, NO_WEIGHT))
-            ),
+            within_design=panel.within_design - centres.take(place, axis=0),
+            distribution=distribution,
         )
 
     def _from_average_time(self, rows: Floats, fitted_share: float) -> tuple[Floats, Floats]:
@@ -150,15 +155,23 @@ class _Point(NamedTuple):
     of_times: Floats
 
     def linear(self, sample: Sample, crossing: Crossing) -> Floats:
-        """The linear predictor, without the offset."""
-        return sample.design @ self.slopes + self.of_groups[crossing.group] + self.of_times[crossing.time]
+        """The linear predictor."""
+        linear = self.change(sample, crossing)
+        linear += sample.offset
+        return linear
+
+    def change(self, sample: Sample, crossing: Crossing) -> Floats:
+        """The linear predictor without the offset, which for a step is how far it moves."""
+        return _linear(
+            sample.design, self.slopes, crossing.group, self.of_groups, crossing.time, self.of_times
+        )
 
     def plus(self, step: "_Point", length: float) -> "_Point":
         return _Point(*(value + length * change for value, change in zip(self, step, strict=True)))
 
 
 class _Rows(NamedTuple):
-    """The rows' terms in the equations, at one linear predictor."""
+    """The rows' terms in the equations, at one linear predictor, which `at` may overwrite."""
 
     inverse: Floats  # This is the diagonal of W^-1.
     solved_residual: Floats  # This is W^-1 r.
@@ -167,15 +180,16 @@ class _Rows(NamedTuple):
     @staticmethod
     def at(linear: Floats, sample: Sample, covariance: WorkingCovariance) -> "_Rows":
         distribution = sample.distribution
-        mean = distribution.mean(linear + sample.offset)
+        mean = distribution.mean(linear)
         residual, precision = distribution.working(sample.outcome, mean)
         if isinstance(covariance, Diagonal):
             inverse = distribution.weighted(precision)
             return _Rows(inverse, inverse * residual, inverse)
-        inverse = covariance.solve(sample.clusters, precision, np.ones((len(mean), 1)))[:, 0]
-        sensitivity = covariance.sensitivity(sample.outcome, mean, inverse * residual)
-        inverse = distribution.weighted(inverse)
-        return _Rows(inverse, inverse * residual, inverse * sensitivity)
+        if (inverse := covariance.inverse(precision)) is None:
+            inverse = covariance.solve(sample.clusters, precision, np.ones((len(mean), 1)))[:, 0]
+        solved_residual = inverse * residual
+        curvature = inverse * covariance.sensitivity(sample.outcome, mean, solved_residual)
+        return _Rows(*map(distribution.weighted, (inverse, solved_residual, curvature)))
 
 
 def fit_with_times(
@@ -187,11 +201,11 @@ def fit_with_times(
     else:
         crossing = sample.crossing
         point = _null_point(sample, crossing)
-    unit, linear = sample.distribution.unit, point.linear(sample, crossing)
-    columns = np.empty((len(linear), len(point.slopes) + 1))
+    unit, width = sample.distribution.unit, len(point.slopes)
+    columns = np.empty((len(sample.outcome), width + 1))
     columns[:, :-1] = sample.design
     with np.errstate(all="ignore"):  # A step that goes too far shows in its score.
-        rows = _Rows.at(linear, sample, covariance)
+        rows = _Rows.at(point.linear(sample, crossing), sample, covariance)
         for passes in range(1, MAX_PASSES + 1):
             np.divide(rows.solved_residual, rows.curvature, out=columns[:, -1])
             of_groups, of_times, rest = crossing.parts(rows.curvature, columns)
@@ -201,26 +215,23 @@ def fit_with_times(
                 raise singular()
             combination = np.append(-slopes, 1)
             step = _Point(slopes, of_groups @ combination, of_times @ combination)
-            change = columns[:, -1] - rest @ combination
-            gain, by_slopes = float(rows.solved_residual @ change), np.abs(slopes) @ sample.column_rms / unit
-            if gain < STALLED and by_slopes > STILL_MOVING:
+            change = step.change(sample, crossing)
+            gain, rise = float(rows.solved_residual @ change), float(change.max()) / unit
+            if gain < STALLED and np.abs(slopes) @ sample.column_rms > STILL_MOVING * unit:
                 raise SeparationError(slopes * sample.column_rms)
-            if np.abs(change).max() < tolerance / 10 * unit or gain < NO_GAIN:
+            if max(rise, -change.min() / unit) < tolerance or gain < NO_GAIN:
                 rows = rows._replace(solved_residual=rows.solved_residual - rows.curvature * change)
-                centres = of_groups[:, :-1], of_times[:, :-1]
-                design = np.ascontiguousarray(rest[:, :-1])
-                return _finished(
-                    sample, covariance, crossing, point.plus(step, 1), passes, rows, design, centres
-                )
-            length = min(1.0, LONGEST_RISE * unit / max(change.max(), unit))
+                absorbed = Parts(of_groups[:, :-1], of_times[:, :-1], np.ascontiguousarray(rest[:, :-1]))
+                return _finished(sample, covariance, crossing, point.plus(step, 1), passes, rows, absorbed)
+            length = min(1.0, LONGEST_RISE / max(rise, 1))
             for _ in range(MOST_HALVINGS):
-                rows = _Rows.at(linear + length * change, sample, covariance)
+                rows = _Rows.at(point.plus(step, length).linear(sample, crossing), sample, covariance)
                 if rows.solved_residual @ change > -OVERSHOOT * gain:
                     break
                 length /= 2
             else:
                 break
-            point, linear = point.plus(step, length), linear + length * change
+            point = point.plus(step, length)
     cause = sample.distribution.family.why_not_converged
     raise FitError(
         f"The fit with time effects did not converge, since {cause}"
@@ -234,7 +245,7 @@ def _null_point(sample: Sample, crossing: Crossing) -> _Point:
     """Each group at its mean outcome, and then each time moved to its own, if that keeps the means in range."""
     distribution, family = sample.distribution, sample.distribution.family
     point = _Point(*null_model(sample), np.zeros(crossing.times))
-    linear = point.linear(sample, crossing) + sample.offset
+    linear = point.linear(sample, crossing)
     size = np.broadcast_to(distribution.size, len(linear))
     observed, expected = (
         family.linear(np.bincount(crossing.time, size * values) / np.bincount(crossing.time, size))
@@ -252,11 +263,10 @@ def _finished(
     point: _Point,
     passes: int,
     rows: _Rows,
-    design: Floats,
-    centres: tuple[Floats, Floats],
+    absorbed: Parts,
 ) -> TimeEffectsFit:
     """The intercepts are absorbed under the curvatures, so that J^-1 u_i is exactly a subject's first-order effect."""
-    starts = sample.clusters.starts
+    starts, design = sample.clusters.starts, absorbed.rest
     score = products(rows.solved_residual[:, None], design, starts)[:, 0]
     derivative = information = Blocks.of(products(design, design, starts, rows.curvature, symmetric=True))
     if rows.inverse is not rows.curvature:
@@ -269,10 +279,10 @@ def _finished(
         intercepts=point.of_groups,
         iterations=passes,
         score=score,
-        expected=Equations(information, score, pivot, centres[0], np.zeros(len(pivot))),
+        expected=Equations(information, score, pivot, absorbed.of_groups, np.zeros(len(pivot))),
         derivative=derivative,
         time_intercepts=point.of_times,
-        time_centres=centres[1],
+        time_centres=absorbed.of_times,
         coupled=CoupledLeverage(
             crossing, starts, rows.curvature, design, rows.solved_residual, derivative.whole, score
         ),
@@ -292,3 +302,16 @@ def excess_variance_beside_times(fit: TimeEffectsFit) -> float:
     beyond_poisson = weight @ (np.square(fit.sample.outcome - mean) - (1 - share) * mean)
     per_phi = weight @ (np.square(mean) * (1 - 2 * share + np.bincount(time, np.square(share))[time]))
     return max(float(beyond_poisson / per_phi), 0.0)
+
+
+@kernel
+def _linear(
+    design: Floats, slopes: Floats, group: Integers, of_groups: Floats, time: Integers, of_times: Floats
+) -> Floats:
+    linear = np.empty(len(design))
+    for j in range(len(design)):
+        total = of_groups[np.uint64(group[j])] + of_times[np.uint64(time[j])]
+        for k in range(len(slopes)):
+            total += design[j, k] * slopes[k]
+        linear[j] = total
+    return linear

@@ -60,9 +60,16 @@ class VarianceFunction:
         return self.dispersion / self.precision + self.excess
 
     @property
-    def noises(self) -> Floats:
-        """Rows x kinds: each part's share of the variance, scaled to a mean of 1."""
+    def shares(self) -> list[Floats]:
+        """For each part, its share of each row's variance, scaled to a mean of 1."""
         if self.precision.max() <= LEAST_VARIATION * self.precision.min():
-            return np.ones((len(self.precision), 1))
-        inverse = 1 / self.variance
-        return np.column_stack([share / share.mean() for share in (inverse / self.precision, inverse)])
+            return [np.ones(len(self.precision))]
+        shares = [1 / (self.precision * self.variance), 1 / self.variance]
+        for share in shares:
+            share /= share.mean()
+        return shares
+
+    @property
+    def noises(self) -> Floats:
+        """Rows x kinds: the `shares`."""
+        return np.column_stack(self.shares)

@@ -66,8 +66,9 @@ class CoupledSatterthwaite:
         """The sums over times of a_it a_jt', with a row and a column for each subject and contrast."""
         cells, (on_b, on_z), q = self.coupled.cells, self._cell_factors, b.shape[1]
         z, total = self._maps[0][subjects] @ b, np.zeros((len(subjects) * q,) * 2)
-        for first in range(0, self.coupled.crossing.times, TIMES_AT_ONCE):
-            table = np.zeros((TIMES_AT_ONCE, len(subjects), q))
+        all_times = self.coupled.crossing.times
+        for first in range(0, all_times, TIMES_AT_ONCE):
+            table = np.zeros((min(TIMES_AT_ONCE, all_times - first), len(subjects), q))
             for position, subject in enumerate(subjects):
                 start = cells.starts[subject]
                 times = cells.time[start : cells.starts[subject + 1]]
@@ -76,6 +77,6 @@ class CoupledSatterthwaite:
                 table[cells.time[part] - first, position] = on_b[part, None] * (design @ b) + on_z[
                     part, None
                 ] * (design @ z[position])
-            flat = table.reshape(TIMES_AT_ONCE, -1)
+            flat = table.reshape(len(table), -1)
             total += flat.T @ flat
         return total

@@ -50,6 +50,9 @@ class Crossing:
     @cached_property
     def linked_sets(self) -> tuple[Integers, Integers]:
         """For each group and each time, the number of its set. No group of one set is seen at a time of another."""
+        at_busiest_time = self.group[self.time == np.bincount(self.time).argmax()]
+        if len(np.unique(at_busiest_time)) == self.groups:  # One time often shows that all are linked.
+            return np.zeros(self.groups, np.int64), np.zeros(self.times, np.int64)
         nodes = self.groups + self.times
         links = sparse.csr_array(
             (np.ones(len(self.group), bool), (self.group, self.groups + self.time)), shape=(nodes, nodes)

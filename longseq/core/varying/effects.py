@@ -1,12 +1,13 @@
 """For any contrast of the slopes: each subject's estimate and interval, and how the subjects differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from longseq.base.arrays import Flags, Floats, Integers
+from longseq.core.fitting.memo import Memo
 from longseq.core.varying.fitting import VaryingFit
 from longseq.core.varying.mean_variance import VarianceOfMeans
 from longseq.core.varying.meta_analysis import Cochran, Spread
@@ -25,7 +26,6 @@ class BySubject(NamedTuple):
     shrunk_upper: Floats
     working_estimate: Floats
     working_se: Floats
-    is_informed: Flags  # The subject has a finite intercept, and its covariates vary as the contrast needs.
 
 
 class Heterogeneity(NamedTuple):
@@ -45,6 +45,7 @@ class VaryingEffects:
     slopes: VaryingFit
     variance: VarianceOfMeans
     influence: Floats  # This is that of `slopes`, from before it was made lean.
+    _spreads: Memo = field(default_factory=Memo, repr=False)
 
     @property
     def measures_all(self) -> bool:
@@ -66,7 +67,10 @@ class VaryingEffects:
         return np.where(self.slopes.layout.has_moderators[:, None], values, np.nan)
 
     def _spread(self, contrast: Floats) -> Spread:
-        return Spread(self.slopes.pooling.estimates.of(self._on_own_slopes(contrast)[None]))
+        on_own = self._on_own_slopes(contrast)
+        return self._spreads.get(
+            on_own.tobytes(), lambda: Spread(self.slopes.pooling.estimates.of(on_own[None]))
+        )
 
     def by_subject(self, contrast: Floats, confidence: float) -> BySubject:
         slopes, raw = self.slopes, self.slopes.raw
@@ -108,7 +112,6 @@ class VaryingEffects:
             shrunk_upper=shrunk + shrunk_half_width,
             working_estimate=padded(spread.values + of_common, spread.is_informed),
             working_se=padded(working_se, spread.is_informed),
-            is_informed=np.pad(raw.is_informed(on_own), (0, subjects - len(raw.slopes))),
         )
 
     def _from_shocks(self, contrast: Floats) -> float:
@@ -121,16 +124,16 @@ class VaryingEffects:
         subjects = int(spread.is_informed.sum())
         if spread.df < 1:
             return Heterogeneity(subjects, np.nan, np.nan, np.nan, np.nan, Cochran(np.nan, 0, np.nan), np.nan)
-        variance_df = self.slopes.between_subjects.common_df(self._on_own_slopes(contrast)[None])
+        reference = self.slopes.between_subjects.reference(self._on_own_slopes(contrast)[None])
         on_means = contrast[self.slopes.layout.of_means]
         # Estimates that agree by chance make Hartung and Knapp's variance small, which must not narrow the range.
         of_mean = max(self.variance.of(contrast[None]).item(), float(on_means @ pooling.variance @ on_means))
         return Heterogeneity(
             subjects,
             spread.tau,
-            *spread.interval(confidence, variance_df),
+            *spread.interval(confidence, reference),
             spread.i_squared,
-            spread.estimates.cochran(variance_df),
+            spread.estimates.cochran(reference),
             spread.half_range(of_mean, confidence),
         )
 
@@ -138,5 +141,5 @@ class VaryingEffects:
         """How many subjects inform these varying slopes, and the test that they differ in none of them."""
         contrasts = self._on_own_slopes(np.eye(len(self.slopes.fit.coefficients))[slopes])
         estimates = self.slopes.pooling.estimates.of(contrasts)
-        variance_df = self.slopes.between_subjects.common_df(np.linalg.qr(contrasts.T)[0].T)
-        return int(np.count_nonzero(estimates.ranks)), estimates.cochran(variance_df)
+        reference = self.slopes.between_subjects.reference(np.linalg.qr(contrasts.T)[0].T)
+        return int(np.count_nonzero(estimates.ranks)), estimates.cochran(reference)

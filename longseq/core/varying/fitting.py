@@ -15,10 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from longseq.base.arrays import Floats
-from longseq.base.notes import InputError
+from longseq.base.notes import FitError, InputError
 from longseq.base.parallel import Map
 from longseq.base.quoting import quote_all
 from longseq.core.fitting.fit import RIDGE, Fit
+from longseq.core.inference.residual_series import Rows
 from longseq.core.panel.panel import Panel
 from longseq.core.varying.layout import NO_INFORMATION, Layout
 from longseq.core.varying.meta_analysis import Estimates, Pooling
@@ -73,8 +74,7 @@ class VaryingFit:
 def rough_fit(pooled: Fit, layout: Layout, threads: Map) -> Fit:
     """The fit at about the raw slopes, whose residuals are free of the differences between subjects."""
     slopes = SubjectSlopes(pooled, layout, threads)
-    raw = slopes.solve(ROUGHLY_NEARBY)
-    return slopes.fit_of(raw.slopes, raw.intercepts, pooled.sample.design, pooled.coefficients)
+    return slopes.fit_of(slopes.solve(ROUGHLY_NEARBY).slopes, slopes.to_design, pooled.coefficients)
 
 
 def fit_varying(
@@ -83,8 +83,14 @@ def fit_varying(
     """Start from the `pooled` fit, and keep its working covariance."""
     slopes, q = SubjectSlopes(pooled, layout, threads), len(layout.varying)
     _refuse_too_few(panel, slopes)
-    raw, design = slopes.solve(), slopes.varying_design
-    at_raw = slopes.fit_of(raw.slopes, raw.intercepts, design, np.zeros(q))
+    raw = slopes.solve()
+    columns = np.tile(np.eye(raw.slopes.shape[1]), (len(raw.slopes), 1, 1))
+    at_raw = slopes.fit_of(raw.slopes, columns[:, :, :q], np.zeros(q), afresh=True)
+    if not Rows(at_raw).leave_variation:
+        raise FitError(
+            "The subjects' own slopes fit the outcome exactly, which leaves nothing to measure their errors by. "
+            "Let fewer terms vary, or use more rows."
+        )
     if trusts_covariance:
         parameters = int(np.linalg.matrix_rank(raw.pooled_root).sum()) + len(layout.common)
         whole = between_subjects = ScoreVariances.of_working_model(at_raw, parameters)
@@ -95,10 +101,8 @@ def fit_varying(
 
     common, of_common = raw.slopes[0, q:], None
     if len(common):
-        explained = times_by_run(design, raw.on_common, pooled.sample.clusters.starts)
-        of_common = slopes.fit_of(
-            raw.slopes, raw.intercepts, pooled.sample.design[:, layout.common] - explained, common
-        )
+        columns[:, :q, q:] = -raw.on_common
+        of_common = slopes.fit_of(raw.slopes, columns[:, :, q:], common)
 
     slopes.restart(~raw.is_whole)
     pooling, target = None, raw.slopes.copy()
@@ -111,7 +115,7 @@ def fit_varying(
 
     coefficients = np.empty(len(pooled.coefficients))
     coefficients[layout.of_means], coefficients[layout.common] = pooling.mean, common
-    fit = slopes.fit_of(target, slopes.intercepts_at(target), pooled.sample.design, coefficients)
+    fit = slopes.fit_of(target, slopes.to_design, coefficients)
     deviations = (pooling.deviations @ slopes.to_slopes.T)[:, :, None]
     of_own_slopes = times_by_run(
         np.ascontiguousarray(panel.within_design[:, layout.varying]), deviations, panel.starts

@@ -87,4 +87,10 @@ def _moderator_values(panel: Panel, varying: Integers, moderators: Integers) -> 
                 values[:, : len(size)] / size, values[:, len(size) :], rcond=1e-7
             )
         factors[subject], is_known[subject] = factor / size[:, None], rank == len(size)
+    # The subject-level columns tell the rest, if they give the other subjects' values exactly.
+    design, flat = panel.subject_design, factors.reshape(subjects, -1)
+    if is_known.any() and not is_known.all() and np.linalg.matrix_rank(design[is_known]) == design.shape[1]:
+        predicted = design @ np.linalg.lstsq(design[is_known], flat[is_known])[0]
+        if np.abs(predicted - flat)[is_known].max() <= EXPLAINED * np.abs(flat[is_known]).max():
+            flat[~is_known], is_known[:] = predicted[~is_known], True
     return factors, is_known

@@ -139,7 +139,7 @@ def variance_of_means(
     return VarianceOfMeans(
         np.sum([weights @ variance.matrix @ weights.T for weights, variance in parts], axis=0),
         df=_Welch(parts),
-        clusters=len(varying.raw.slopes),
+        clusters=of_common.clusters if len(layout.common) else len(varying.raw.slopes),
         allows_shared_shocks=pooled.allows_shared_shocks,
         settings=pooled.settings,
         notes=of_common.notes,

@@ -26,6 +26,35 @@ NO_PRECISION = (
 GRID = 120  # The posterior of tau is worked out at so many values.
 GRID_REACH = 30.0  # They reach to this many times the spread of the estimates.
 MOST_STEPS = 500
+ENDLESS_DF = 1e9  # From here on the F distribution is a chi-square.
+
+
+class Reference(NamedTuple):
+    """The distribution of the estimates' misfit. It is chi-square if they are independent, and of known variances."""
+
+    variance_df: float = np.inf  # The variances have an error in common, with so many degrees of freedom.
+    independent_share: float = (
+        1.0  # Correlated estimates leave the misfit this share of its degrees of freedom.
+    )
+
+    def p_value(self, misfit: float, df: int) -> float:
+        left = max(df * self.independent_share, 1)
+        if np.isinf(self.variance_df):
+            return float(special.chdtrc(left, misfit * left / df))
+        return float(special.fdtrc(left, self.variance_df, misfit / df))
+
+    def quantile(self, p_value: float, df: int) -> float:
+        left = max(df * self.independent_share, 1)
+        if self.variance_df > ENDLESS_DF:
+            return float(special.chdtri(left, p_value) * df / left)
+        return float(df * special.fdtri(left, self.variance_df, 1 - p_value))
+
+    def diluted(self, share: float) -> "Reference":
+        """The same where errors are only this `share` of the estimates' variance, and true differences the rest."""
+        return Reference(self.variance_df / share**2, 1 / (1 + (1 / self.independent_share - 1) * share**2))
+
+
+CHI_SQUARE = Reference()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +98,13 @@ class Estimates:
         is_kept = lengths > NO_PRECISION * lengths[0]
         return Estimates(root, whitened, expected @ (axes[is_kept] / size / lengths[is_kept, None]).T)
 
-    def cochran(self, variance_df: float = np.inf) -> "Cochran":
-        """The test that T is 0. The variances have an error in common, on `variance_df` degrees of freedom."""
+    def cochran(self, reference: Reference = CHI_SQUARE) -> "Cochran":
+        """The test that T is 0."""
         statistic = Pooling(self, np.zeros(self.root.shape[1:])).misfit
         df = int(self.ranks.sum()) - self.to_subjects.shape[2]
         if df < 1:
             return Cochran(np.nan, 0, np.nan)
-        if np.isinf(variance_df):
-            return Cochran(statistic, df, float(special.chdtrc(df, statistic)))
-        return Cochran(statistic, df, float(special.fdtrc(df, variance_df, statistic / df)))
+        return Cochran(statistic, df, reference.p_value(statistic, df))
 
 
 class Cochran(NamedTuple):
@@ -278,15 +305,13 @@ class Spread:
     def i_squared(self) -> float:
         return self.tau**2 / (self.tau**2 + self.typical_variance)
 
-    def interval(self, confidence: float, variance_df: float = np.inf) -> tuple[float, float]:
-        """The values of tau at which the misfit is not extreme (Viechtbauer 2007). `variance_df` is as in `cochran`."""
+    def interval(self, confidence: float, reference: Reference = CHI_SQUARE) -> tuple[float, float]:
+        """The values of tau at which the misfit is not extreme (Viechtbauer 2007)."""
 
         def quantile(share: float, tau: float) -> float:
-            if np.isinf(variance_df):
-                return float(special.chdtri(self.df, share))
-            # The error of the variances matters less as tau^2 outgrows them.
-            df = variance_df * (1 + tau**2 / self.typical_variance) ** 2
-            return float(self.df * special.fdtri(self.df, min(df, 1e9), 1 - share))
+            return reference.diluted(self.typical_variance / (self.typical_variance + tau**2)).quantile(
+                share, self.df
+            )
 
         def limit(share: float) -> float:
             def excess(tau: float) -> float:
@@ -336,10 +361,11 @@ class Spread:
     def shrunken_half_widths(self, shrunken: Floats, added_variance: Floats, confidence: float) -> Floats:
         """Half the width of an interval around each subject's `shrunken` value, averaged over tau likewise."""
         tau, fits, mass = self._posterior
-        kept = np.square(tau)[:, None] * fits.weights  # This share of a subject's own deviation is kept.
+        # This share of a subject's own deviation is shrunk away.
+        lost = 1 / (1 + np.square(tau)[:, None] * np.where(self.is_informed, self.precision, 0))
         of_mean = np.einsum("im,gmk,ik->gi", self._design, fits.variance, self._design)
-        centres = fits.mean @ self._design.T + kept * fits.residuals
-        variances = np.square(tau)[:, None] * (1 - kept) + np.square(1 - kept) * of_mean + added_variance
+        centres = fits.mean @ self._design.T + (1 - lost) * fits.residuals
+        variances = np.square(tau)[:, None] * lost + np.square(lost) * of_mean + added_variance
         return _mixture_half_widths(mass, centres - shrunken, np.sqrt(variances), confidence)
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from scipy.optimize import brentq
 
 from longseq.base.arrays import Floats, Integers
@@ -22,6 +22,7 @@ from longseq.core.inference.periods import Periods
 from longseq.core.inference.residual_series import BLOCKS_FACTOR, Rows
 from longseq.core.kernels.chunks import chunks
 from longseq.core.varying.layout import NO_INFORMATION
+from longseq.core.varying.meta_analysis import Reference
 from longseq.core.varying.serial_model import SerialModel, TimeBlocks
 from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
 
@@ -48,6 +49,8 @@ class ScoreVariances:
     # The sum of all a'S a, and the part of it within blocks; and, before them, how far each subject's data move those.
     moved: tuple[Floats, Floats]
     totals: tuple[Floats, Floats]
+    # The subjects count as this share of their number in a comparison, since groups of them may share shocks.
+    independent_share: float = 1.0
 
     @staticmethod
     def of_working_model(fit: Fit, slopes: int) -> "ScoreVariances":
@@ -70,6 +73,9 @@ class ScoreVariances:
         from_model = np.square(whole - in_blocks).sum() * len(whole) / max(len(whole) - 1, 1)
         inverse = from_model / 2 + 1 / self.pooled_df
         return max(1 / inverse, LEAST_DF) if inverse > 0 else np.inf
+
+    def reference(self, contrasts: Floats) -> Reference:
+        return Reference(self.common_df(contrasts), self.independent_share)
 
     def df(self, contrast: Floats) -> Floats:
         """Each subject's degrees of freedom for one contrast."""
@@ -149,7 +155,7 @@ class ScoreModel:
             design=fit.sample.design / sd[:, None],
             residuals=np.column_stack(residuals) / sd[:, None],
             weights=weights * sd[:, None],
-            noises=rows.variance_function.noises,
+            noises=rows.variance_function.shares,
             loading=loading / np.sqrt(np.mean(np.square(loading))),
             threads=self.threads,
         )
@@ -187,9 +193,10 @@ class ScoreModel:
         in_long = in_long.scaled(ratios[long.subject], stretch)
         excess, its_variance = _excess(*in_long.sizes(), len(long.subject) / len(short.subject))
         stretch = in_long.stretch() @ stretch
+        factors = excess * ratios[:, None, None] * (stretch @ modelled @ stretch.T)
         totals = serial.moments.of_scores.sum(axis=0), serial.moments.of_blocks.sum(axis=0)
         return ScoreVariances(
-            factors=excess * ratios[:, None, None] * (stretch @ modelled @ stretch.T),
+            factors=factors,
             subject_df=subject_df,
             pooled_df=1 / (1 / pooled_df + its_variance / 2),
             moved=(
@@ -197,6 +204,7 @@ class ScoreModel:
                 np.einsum("abk,ik->iab", totals[1], influence),
             ),
             totals=(totals[0] @ theta, totals[1] @ theta),
+            independent_share=_independent_share(in_short.scores, short, factors) if series else 1.0,
         )
 
     def _evidence(self, blocks: TimeBlocks, series: int, expected: Floats, modelled: Floats) -> "_Evidence":
@@ -314,6 +322,25 @@ def _prior_df(ratios: Floats, df: Floats) -> float:
         return MOST_PRIOR_DF
     # This inverts trigamma(x) = 1 / x + 1 / (2 x^2), which is near enough.
     return float((1 + np.sqrt(1 + 2 * between)) / between)
+
+
+def _independent_share(scores: Floats, blocks: TimeBlocks, factors: Floats) -> float:
+    """Satterthwaite's tr(R)^2 / tr(R R) for the correlations R of the subjects' deviations, over what it is for R = I.
+
+    With t_b all the subjects' standardised scores in period b, both traces are sums over pairs of different periods:
+    of |t_b|^2 |t_c|^2, and of (t_b't_c)^2.
+    """
+    subjects, q = factors.shape[:2]
+    whiten = pseudo_power(factors, -0.5, NEGLIGIBLE * float(np.trace(factors.mean(axis=0))))
+    standardised = matvec(whiten[blocks.subject], scores)
+    places = np.repeat(blocks.period, q), (blocks.subject[:, None] * q + np.arange(q)).ravel()
+    table = sparse.csr_array((standardised.ravel(), places))
+    products = table @ table.T
+    squares = products.diagonal()
+    of_pairs = np.square(products.data).sum() - squares @ squares
+    if not of_pairs > 0:
+        return 1.0
+    return float(min((squares.sum() ** 2 - squares @ squares) / of_pairs / ((subjects - 1) * q), 1))
 
 
 def _excess(observed: Floats, expected: Floats, shortness: float) -> tuple[float, float]:

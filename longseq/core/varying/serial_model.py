@@ -84,22 +84,18 @@ class SerialModel:
     design: Floats
     residuals: Floats  # Rows x series: each column gets a model of its own.
     weights: Floats  # Rows x q: a subject's scores are a'r for these weights a.
-    noises: Floats  # Rows x kinds of noise: the diagonals of their K.
+    noises: list[Floats]  # Each kind of noise has this diagonal as its K.
     loading: Floats  # A process has K_jk = loading_j loading_k exp(-gap / scale).
     threads: Map
 
     @cached_property
     def rates(self) -> Floats:
         """For each component 1 / scale. It is NaN for noise, and infinite for the process that links only tied times."""
-        longest = float(np.quantile(self.sequences.spans, 0.75)) / SPELLS_IN_A_SPAN
-        scales = np.array([process.scale for process in processes_of(self.sequences, longest)])
+        longest, scales = float(np.quantile(self.sequences.spans, 0.75)) / SPELLS_IN_A_SPAN, np.empty(0)
+        if self.sequences.spans.any():  # Otherwise any process would be the intercept.
+            scales = np.array([process.scale for process in processes_of(self.sequences, longest)])
         with np.errstate(divide="ignore"):
-            return np.concatenate((np.full(self.noises.shape[1], np.nan), 1 / scales))
-
-    @cached_property
-    def loadings(self) -> Floats:
-        """Rows x kinds: those of the noises, and then that of all the processes."""
-        return np.column_stack((np.sqrt(self.noises), self.loading))
+            return np.concatenate((np.full(len(self.noises), np.nan), 1 / scales))
 
     @cached_property
     def _subject_starts(self) -> Integers:
@@ -176,7 +172,7 @@ class SerialModel:
         into bands, as differences of neighbouring scales that are blind to slower ones, and each band is weighted
         by its own fitted level.
         """
-        moments, noises = self.moments, self.noises.shape[1]
+        moments, noises = self.moments, len(self.noises)
         variances = moments.squares[:, series] / np.diff(self._subject_starts)
         loudness = np.maximum(variances / (LOUDEST * np.median(variances) or 1.0), 1)
         forms, expectation = moments.forms[:, series] / loudness[:, None], moments.expectations.sum(axis=0)
@@ -191,7 +187,7 @@ class SerialModel:
             bands @ forms.sum(axis=0),
             bands @ expectation @ bands.T,
         )
-        size = np.sqrt(np.diag(spread).clip(1e-300))
+        size = np.sqrt(np.diag(spread).clip(RIDGE**2 * np.diag(spread).max()))
         precision = np.linalg.inv(spread / np.outer(size, size) + RIDGE * np.eye(count)) / np.outer(
             size, size
         )
@@ -225,13 +221,18 @@ class _Chunk:
             for starts in (blocks.cell_starts for blocks in model.divisions)
         ]
         self._basis, self._residuals = (values[rows] for values in model.basis_and_residuals)
-        self._weights, self._rates, self._kinds = model.weights[rows], model.rates, model.loadings[rows]
+        self._weights, self._rates, self._kinds = (
+            model.weights[rows],
+            model.rates,
+            np.array([*(np.sqrt(noise[rows]) for noise in model.noises), model.loading[rows]]).T,
+        )
+        self._gaps = self._sequences.gaps
 
     def _components(self, theta: Floats) -> tuple[Floats, Floats]:
         """The decays and the loadings of the components theta_k K_k that are not 0."""
         present, noises = np.flatnonzero(theta), self._kinds.shape[1] - 1
         mixture = np.eye(noises + 1)[:, present.clip(max=noises)] * np.sqrt(theta[present])
-        return decays_and_loadings(self._sequences.gaps, self._rates[present], self._kinds, mixture)
+        return decays_and_loadings(self._gaps, self._rates[present], self._kinds, mixture)
 
     def moments(self) -> Moments:
         starts, count, width = self._sequences.starts, len(self._rates), self._basis.shape[1]

@@ -1,5 +1,7 @@
 """Linear algebra on stacks of small matrices, one for each subject."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from longseq.base.arrays import Floats, Integers
@@ -26,19 +28,22 @@ def pseudo_power(matrices: Floats, power: float, least: float) -> Floats:
     return np.asarray(vectors * powers[..., None, :] @ vectors.mT)
 
 
-@kernel
 def times_by_run(values: Floats, matrices: Floats, starts: Integers) -> Floats:
     """Each row of `values` times the matrix of its run, where run i is `starts[i]:starts[i + 1]`."""
-    product = np.zeros((len(values), matrices.shape[2]))
-    for run in range(len(matrices)):
-        rows, target, matrix = values[starts[run] : starts[run + 1]], product[starts[run] :], matrices[run]
-        if matrix.shape[1] == 1:
-            for a in range(matrix.shape[0]):
-                for j in range(len(rows)):
-                    target[j, 0] += rows[j, a] * matrix[a, 0]
-        else:
+    if matrices.shape[2] == 1:
+        return _times_vectors(values, np.ascontiguousarray(matrices[:, :, 0]), starts)[:, None]
+    product = np.empty((len(values), matrices.shape[2]))
+    for matrix, (start, stop) in zip(matrices, pairwise(starts), strict=True):
+        np.matmul(values[start:stop], matrix, out=product[start:stop])
+    return product
+
+
+@kernel
+def _times_vectors(values: Floats, vectors: Floats, starts: Integers) -> Floats:
+    product = np.zeros(len(values))
+    for run in range(len(vectors)):
+        rows, target = values[starts[run] : starts[run + 1]], product[starts[run] :]
+        for a in range(vectors.shape[1]):
             for j in range(len(rows)):
-                for a in range(matrix.shape[0]):
-                    for b in range(matrix.shape[1]):
-                        target[j, b] += rows[j, a] * matrix[a, b]
+                target[j] += rows[j, a] * vectors[run, a]
     return product

@@ -12,10 +12,12 @@ import numpy as np
 from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map
+from longseq.core.fitting.blocks import Blocks
+from longseq.core.fitting.equations import Equations
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.scoring import equations_under, fit_at
 from longseq.core.varying.layout import NO_INFORMATION, Layout
-from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
+from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run, vecmat
 
 # These are changes of a subject's linear predictor. Newton's last step leaves an error of about the square of the first.
 NEARBY, LONGEST_MOVE = 3e-4, 2.5
@@ -60,6 +62,10 @@ class SubjectSlopes:
             solved.expected.centre @ basis,
         )
         self._centres = self._centres[solved.sample.group]
+        self._pivots, self._expected_centres = (
+            solved.expected.pivot[solved.sample.group],
+            self._centres.copy(),
+        )
         self._unsettled = np.zeros(subjects)  # Its intercepts moved this far after the subject's last visit.
         self._at_pooled = [values.copy() for values in self._state]
         self.pooled_root = pseudo_power(self.information[:, : self.q, : self.q], -0.5, NO_INFORMATION)
@@ -67,7 +73,7 @@ class SubjectSlopes:
     @property
     def _state(self) -> list[Floats]:
         by_subject = self.point, self.score, self.information, self._derivative, self._unsettled
-        return [*by_subject, self._intercepts, self._centres]
+        return [*by_subject, self._intercepts, self._centres, self._pivots, self._expected_centres]
 
     def restart(self, subjects: Flags) -> None:
         """Put these subjects back at the pooled slopes."""
@@ -106,7 +112,7 @@ class SubjectSlopes:
         sample = self._sample.of_clusters(sequences)
         firsts = np.append(0, np.cumsum(np.diff(self._firsts)[is_due]))
         linear = times_by_run(sample.design, target[is_due, :, None], sample.clusters.starts[firsts])[:, 0]
-        intercepts = self.intercepts_at(target)[sequences]
+        intercepts = self._intercepts_at(target)[sequences]
         with np.errstate(all="ignore"):
             for_step, expected = equations_under(
                 replace(sample, offset=sample.offset + linear),
@@ -130,9 +136,11 @@ class SubjectSlopes:
         moved = np.maximum.reduceat(np.abs(for_step.intercept_step), firsts[:-1]) / sample.distribution.unit
         self._unsettled[subjects] = moved[is_finite]
         self._centres[sequences[is_kept]] = for_step.centre[is_kept]
+        self._pivots[sequences[is_kept]] = expected.pivot[is_kept]
+        self._expected_centres[sequences[is_kept]] = expected.centre[is_kept]
         return np.asarray(is_finite)
 
-    def intercepts_at(self, slopes: Floats) -> Floats:
+    def _intercepts_at(self, slopes: Floats) -> Floats:
         """Each sequence's intercept, were the subjects at these slopes."""
         return np.asarray(self._intercepts - np.vecdot(self._centres, self._by_sequence(slopes - self.point)))
 
@@ -146,7 +154,7 @@ class SubjectSlopes:
                 root, q = self.finite_root(), self.q
                 root[is_lost] = 0
                 on_common = root @ root.mT @ self.information[:, :q, q:]
-                return Raw(target, self.intercepts_at(target), root, self.pooled_root, on_common)
+                return Raw(target, root, self.pooled_root, on_common)
             if (
                 passes == MOST_PASSES
             ):  # The equations of these subjects have no solution, so they stay where they are.
@@ -179,31 +187,48 @@ class SubjectSlopes:
         steps = np.where(is_lost[:, None], 0, steps - on_common @ common_step)
         return np.hstack((self.point[:, :q] + steps, np.tile(common + common_step, (len(steps), 1))))
 
-    def fit_of(self, slopes: Floats, intercepts: Floats, design: Floats, coefficients: Floats) -> Fit:
-        """The fit at the subjects' `slopes`, as one of these `coefficients` on a `design` in the pooled fit's order.
+    def fit_of(self, slopes: Floats, to_fitted: Floats, coefficients: Floats, *, afresh: bool = False) -> Fit:
+        """The fit at the subjects' `slopes`, as one of some `coefficients`. The rest becomes part of the offset.
 
-        The rest of the linear predictor becomes part of the offset.
+        Its design is each subject's columns times its matrix in `to_fitted`. Its equations are those that are known
+        already, unless they are wanted `afresh` or by stratum.
         """
-        sample, solved = self.pooled.sample, self.pooled.as_solved.sample
-        linear = times_by_run(sample.design, (slopes @ self._basis.T)[:, :, None], sample.clusters.starts)[
-            :, 0
-        ]
-        by_group = np.empty(len(intercepts))
-        by_group[solved.group] = intercepts
-        moved = sample.with_design(design, sample.offset + linear - design @ coefficients)
-        return fit_at(moved, self.pooled.covariance, coefficients, by_group, self._threads)
+        sample, covariance = self.pooled.sample, self.pooled.covariance
+        columns = self._sample.design if sample.split is None else sample.design @ self._basis
+        rest = slopes - to_fitted @ coefficients
+        offset = sample.offset + times_by_run(columns, rest[:, :, None], sample.clusters.starts)[:, 0]
+        sample = sample.with_design(
+            times_by_run(columns, np.ascontiguousarray(to_fitted), sample.clusters.starts), offset
+        )
+        intercepts = np.empty(len(self._intercepts))
+        intercepts[self._sample.group] = self._intercepts_at(slopes)
+        if afresh or self.pooled.sample.split is not None:
+            return fit_at(sample, covariance, coefficients, intercepts, self._threads)
+        score = vecmat(self.score - matvec(self._derivative, slopes - self.point), to_fitted)
+        information, derivative = (
+            Blocks.of(to_fitted.mT @ matrices @ to_fitted)
+            for matrices in (self.information, self._derivative)
+        )
+        centres = vecmat(self._expected_centres, to_fitted)
+        expected = Equations(information, score, self._pivots.copy(), centres, np.zeros(len(score)))
+        return Fit(
+            sample, covariance, coefficients, intercepts, self.pooled.iterations, score, expected, derivative
+        )
 
     @property
-    def varying_design(self) -> Floats:
-        """The rescaled varying columns, in the pooled fit's order of rows."""
-        return self.pooled.sample.design @ self._basis[:, : self.q]
+    def to_design(self) -> Floats:
+        """The `to_fitted` that gives the pooled fit's design."""
+        layout, (subjects, width) = self.layout, self.point.shape
+        matrices = np.zeros((subjects, width, len(self.pooled.coefficients)))
+        matrices[:, : self.q, layout.of_means] = self.to_subjects[:subjects]
+        matrices[:, self.q :, layout.common] = np.eye(len(layout.common))
+        return matrices
 
 
 class Raw(NamedTuple):
     """The solution of each subject's own equations."""
 
     slopes: Floats  # Subjects x (q + common columns).
-    intercepts: Floats  # By sequence.
     root: Floats  # This is `finite_root`, and is 0 for a subject whose equations have no solution.
     pooled_root: Floats  # This is the same at the pooled slopes, where nothing has collapsed.
     on_common: Floats  # Subjects x q x common: a subject's slopes move with the common ones by minus this.
