@@ -188,18 +188,20 @@ class SharedWork:
     def inference(self, method: Method, all_methods: Sequence[Method]) -> Inference:
         """Both stages together."""
         if (effects := self.varying_effects(method)) is not None:
-            fit = effects.slopes.fit
+            fit, stage_two = effects.slopes.fit, self.stage_two(method)
+            assert stage_two is not None
             return Inference(
                 panel=self.panel,
                 fit=fit,
                 slopes=fit.coefficients,
                 variance=effects.variance,
-                stage_two=self.stage_two(method),
+                stage_two=stage_two,
                 slope_change=np.zeros(len(fit.coefficients)),
                 inherited_variance=effects.variance,
                 trials_per_intercept=fit.trials_per_intercept,
                 allows_hc2=method.allows_hc2,
                 slope_influence=effects.influence,
+                covariance_of_stages=effects.slopes.covariance_with(stage_two),
             )
         fit, estimate = self.fit(method), self.estimate(method, all_methods)
         inherited_variance = self.variance_for_stage_two(method)

@@ -12,7 +12,8 @@ Both need only H(k) = Y' Delta^k Y and u(k) = Y' Delta^k e:
     adjusted score = u(power) + H(power) Phi u(-1),    Phi = ((I - L)^power - I) / L  H^-1,    L = H^-1 H(-1)
 
 H(-1) is the information that would be lost without the subject. This leaves out the little that a subject's residuals
-owe to the other subjects' intercepts, which is nothing if all subjects weight the times alike.
+owe to the other subjects' intercepts, which is nothing if all subjects weight the times alike. For CR2 it also takes
+a square root of Var e that is not the symmetric one. Both change a standard error by under 1% in the tests.
 """
 
 from dataclasses import dataclass, field

@@ -31,6 +31,7 @@ from longseq.core.panel.panel import Panel
 LONE_SHARE_OF_SUBJECT, LONE_SHARE_OF_PERIOD = 1e-3, 0.25
 # Slopes that one subject alone informs may make up this share of a subject-level variance, by the working model.
 LONE_SHARE_OF_STAGE_TWO = 0.1
+MOST_CORRELATION = 0.98  # The errors of the two stages are never taken to cancel altogether.
 VANISHING = 1e-14  # A variance that is a smaller share of the model-based one is rounding error.
 
 
@@ -94,9 +95,10 @@ class Inference:
     inherited_variance: Variance  # The subject-level coefficients inherit this variance of the slopes.
     trials_per_intercept: float  # This is the mean over the fits that gave the slopes.
     allows_hc2: bool = False  # Stage two takes HC2 where that gives the wider interval.
-    # Subjects x p: how far each one moves the slopes, if some are means of the subjects' own. A subject's
-    # slopes may go with its baseline, and the errors of the two stages are then correlated.
+    # These two are for slopes of which some are means of the subjects' own. The first is subjects x p: how far each
+    # moves them. The second is the covariance of a with them, since a subject's slopes may go with its baseline.
     slope_influence: Floats | None = None
+    covariance_of_stages: Floats | None = None
 
     @property
     def absorbed(self) -> Intercepts:
@@ -154,6 +156,9 @@ class Inference:
             if stage_two.effects.slope_error:
                 on_slopes[subject_columns] = -stage_two.loading
         from_slopes = on_slopes @ self.variance.matrix @ on_slopes.T
+        if self.covariance_of_stages is not None:
+            crossed = identity[:, subject_columns] @ self.covariance_of_stages @ on_slopes.T
+            from_slopes = from_slopes + crossed + crossed.T
         with np.errstate(divide="ignore", invalid="ignore"):
             # Only the shape's correlations matter. It is scaled to fill what the slopes leave of each variance.
             factor = np.sqrt((variances - np.diag(from_slopes)).clip(0) / np.diag(remainder_shape))
@@ -253,7 +258,7 @@ class Inference:
         if from_slopes.withheld:
             return from_slopes
 
-        correlation = self._correlation_of_stages(stage_two, on_subjects, net_on_slopes, from_slopes.se)
+        correlation = self._correlation_of_stages(on_subjects, net_on_slopes, between * from_slopes.se**2)
         pooled = from_slopes.plus_variance(between, stage_two.df, correlation)
         if self.allows_hc2 and (df := stage_two.hc2.degrees_of_freedom(on_subjects[None])) > 0:
             hc2 = from_slopes.plus_variance(
@@ -262,16 +267,12 @@ class Inference:
             return max(pooled, hc2, key=lambda contrast: contrast.effective_se)
         return pooled
 
-    def _correlation_of_stages(
-        self, stage_two: StageTwo, on_subjects: Floats, on_slopes: Floats, se: float
-    ) -> float:
-        """From the subjects' terms in both errors. The slopes' `se` may have further parts, which are independent."""
-        if self.slope_influence is None or not se > 0:
+    def _correlation_of_stages(self, on_subjects: Floats, on_slopes: Floats, variances: float) -> float:
+        """The correlation of a contrast's two errors, given the product of their `variances`."""
+        if self.covariance_of_stages is None or not variances > 0:
             return 0.0
-        of_baselines = on_subjects @ stage_two.projection * stage_two.residuals
-        of_slopes = self.slope_influence[: len(of_baselines)] @ on_slopes
-        size = np.linalg.norm(of_baselines) * max(float(np.linalg.norm(of_slopes)), se)
-        return float(of_baselines @ of_slopes / size) if size > 0 else 0.0
+        correlation = on_subjects @ self.covariance_of_stages @ on_slopes / np.sqrt(variances)
+        return float(np.clip(correlation, -MOST_CORRELATION, MOST_CORRELATION))
 
     def _through_baselines(self, estimate: float, on_slopes: Floats, between: float) -> Contrast:
         """The slopes' part of a subject-level contrast, whose variance between subjects is `between`.

@@ -20,6 +20,7 @@ from longseq.base.parallel import Map
 from longseq.base.quoting import quote_all
 from longseq.core.fitting.fit import RIDGE, Fit
 from longseq.core.inference.residual_series import Rows
+from longseq.core.inference.stage_two import StageTwo
 from longseq.core.panel.panel import Panel
 from longseq.core.varying.layout import NO_INFORMATION, Layout
 from longseq.core.varying.meta_analysis import Estimates, Pooling
@@ -69,6 +70,21 @@ class VaryingFit:
             influence[: len(of_common), layout.common] = of_common
             influence[: len(of_common), layout.of_means] -= of_common @ self.loading.T
         return influence
+
+    def covariance_with(self, stage_two: StageTwo) -> Floats:
+        """The covariance of stage two's coefficients, given the slopes, with the slopes.
+
+        One covariance between a subject's baseline and its own slopes is pooled over all subjects.
+        """
+        subjects, pooling = len(stage_two.residuals), self.pooling
+        covariance = np.zeros((len(stage_two.coefficients), len(self.fit.coefficients)))
+        if stage_two.df > 0:
+            products = stage_two.residuals @ pooling.pulls[:subjects] * subjects / stage_two.df
+            within_subject = np.linalg.solve(pooling.precisions.sum(axis=0), products)
+            covariance[:, self.layout.of_means] = stage_two.projection @ (
+                pooling.on_estimates[:subjects] @ within_subject
+            )
+        return covariance
 
 
 def rough_fit(pooled: Fit, layout: Layout, threads: Map) -> Fit:

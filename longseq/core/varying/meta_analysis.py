@@ -139,10 +139,10 @@ class Pooling:
             return Pooling(estimates, np.array([[Spread(estimates).tau ** 2]]))
         # T = G L L' G, where G makes the search alike in all directions. It must not start on the boundary.
         rough = Pooling(estimates, np.zeros((q, q))) if start is None else start
-        scaling = pseudo_power((estimates.root.mT @ rough._inverses @ estimates.root).mean(axis=0), -0.5, 0.0)
+        scaling = pseudo_power(rough.precisions.mean(axis=0), -0.5, 0.0)
         inverse = np.linalg.inv(scaling)
         if start is None:
-            pull = vecmat(rough._residuals, estimates.root) @ scaling
+            pull = rough.pulls @ scaling
             values, vectors = np.linalg.eigh(pull.T @ pull / len(pull))
             scaling, first = (
                 scaling @ vectors * np.sqrt(values.clip(1)),
@@ -170,18 +170,27 @@ class Pooling:
         return float(determinants + self.misfit)
 
     @property
+    def precisions(self) -> Floats:
+        """Subjects x q x q: the inverse of the variance of b_i about M_i mu."""
+        return np.asarray(self.estimates.root.mT @ self._inverses @ self.estimates.root)
+
+    @property
+    def pulls(self) -> Floats:
+        """Subjects x q: b_i - M_i mu, times its precision."""
+        return vecmat(self._solved_residuals, self.estimates.root)
+
+    @property
     def _gradient(self) -> Floats:
         """The deviance's derivative in T."""
-        root = self.estimates.root
-        pull, fitted = vecmat(self._solved_residuals, root), root.mT @ self._solved_design
+        pulls, fitted = self.pulls, self.estimates.root.mT @ self._solved_design
         return np.asarray(
-            (root.mT @ self._inverses @ root - fitted @ self.variance @ fitted.mT).sum(axis=0) - pull.T @ pull
+            (self.precisions - fitted @ self.variance @ fitted.mT).sum(axis=0) - pulls.T @ pulls
         )
 
     @property
     def deviations(self) -> Floats:
         """Subjects x q: the best linear predictions of d_i."""
-        return np.asarray(vecmat(self._solved_residuals, self.estimates.root) @ self.between)
+        return np.asarray(self.pulls @ self.between)
 
     @property
     def shrunken(self) -> Floats:
