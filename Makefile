@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
-EXPERIMENTS := coverage table1 table2 table3 table4 table5 alternatives series interrupted shocks families
+EXPERIMENTS := coverage table1 table2 table3 table4 table5 alternatives series interrupted shocks families varying time_effects
 FLIGHT_TERMS := miles_1000 + jfk + lga + afternoon + evening + weekend + precip + low_visibility
 
 .PHONY: demo test test-lowest lint bench studies study-tables

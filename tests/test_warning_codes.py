@@ -487,6 +487,30 @@ def fit_over_an_edited_one(run):
     return printed(run("fit", *SIMULATED, "output=out"))
 
 
+@raises("subjects_differ")
+def opposite_effects(run):
+    frame = diary(days=100)
+    return codes_of_fit(frame.assign(y=frame["y"] + 3 * (frame["x"] * (2 * frame["arm"] - 1) > 0)))
+
+
+@raises("effect_unmeasured")
+def covariate_that_one_subject_lacks(run):
+    frame = diary()
+    return codes_of_fit(frame.assign(x=frame["x"].where(frame["subject"] > 0, 0)), varying="x")
+
+
+@raises("staggered_starts")
+def subjects_that_start_in_turn(run):
+    return codes_of_fit(diary(), "y ~ I(time > 4 * subject)", time_effects=True)
+
+
+@raises("alone_in_time", "times_unlinked")
+def subject_from_another_year(run):
+    frame = diary()
+    frame.loc[frame["subject"] == 0, "time"] += 365
+    return codes_of_fit(frame, "y ~ arm + x", time_effects=True)
+
+
 @raises("tracking_failed")
 def store_that_is_a_folder(run):
     Path("store.db").mkdir()

@@ -166,8 +166,9 @@ def prediction_meaning(result: Result) -> str:
     if result.data.is_single_series:
         return f"Predictions are for this series. {averaged}".rstrip()
     if result.method.fixed_effects:
+        typical = "the mean intercept and effects" if model.varying else "the mean intercept"
         return (
-            f"Predictions are for a typical subject, one with the mean intercept{' and effects' if model.varying else ''}. "
+            f"Predictions are for a typical subject, one with {typical}. "
             f"{averaged or 'subject_effects=none gives the mean over subjects.'}"
         )
     return "Predictions are means over subjects."

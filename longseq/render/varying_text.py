@@ -82,7 +82,10 @@ def methods_sentences(result: Result, tables: VaryingTables) -> list[str]:
     combination = "random-effects meta-analysis"
     reference = "Hartung and Knapp's interval (2001, Statistics in Medicine 20, 1771)"
     if len(slopes.layout.varying) > 1:
-        combination = f"multivariate {combination} (Gasparrini, Armstrong and Kenward 2012, Statistics in Medicine 31, 3821)"
+        combination = (
+            f"multivariate {combination} (Gasparrini, Armstrong and Kenward 2012, "
+            "Statistics in Medicine 31, 3821)"
+        )
         reference = f"the wider of {reference} and a sandwich between subjects"
     moderators = f", with {' and '.join(tables.moderators)} as moderators" if tables.moderators else ""
     sentences = [

@@ -256,7 +256,7 @@ class Result:
         >>> import numpy as np, pandas as pd, longseq
         >>> rng = np.random.default_rng(0)
         >>> days = pd.DataFrame({"patient": np.repeat(range(8), 500), "poor": rng.integers(2, size=4000)})
-        >>> days["symptoms"] = rng.poisson(20 * 2.0 ** (days["poor"] * (days["patient"] % 2)))
+        >>> days["symptoms"] = rng.poisson(200 * 2.0 ** (days["poor"] * (days["patient"] % 2)))
         >>> result = longseq.fit(days, "symptoms ~ poor", subject="patient", varying=["poor"])
         >>> result.varying.loc["poor", "rate_ratio"].round(1).tolist()
         [1.0, 2.0, 1.0, 2.0, 1.0, 2.0, 1.0, 2.0]
@@ -470,7 +470,7 @@ class Result:
         dict
             Plain values that JSON can hold, with None for a number that is not finite. The main keys are:
 
-            - `rows_read`, `rows_used`, `subjects`: the size of the data; also `strata` and `times`, if those have intercepts
+            - `rows_read`, `rows_used`, `subjects`: the size of the data; also any `strata` and `times`
             - `dropped`: the number of rows that were left out, by reason
             - `effect`: what the estimates are, such as "rate ratio"
             - `choices`: for each option left to "auto", its `first_choice`, what was `chosen`, whether it
@@ -488,7 +488,7 @@ class Result:
         rows, subjects, dropped = accounting(self.data, analysis)
         spread = {}
         if (tables := self.varying_tables) is not None:
-            spread["heterogeneity"] = records(tables.heterogeneity.assign(label=tables.labels))
+            spread["heterogeneity"] = records(tables.heterogeneity.assign(label=list(tables.labels.values())))
         return {
             "data": dataset.description,
             "synthetic": dataset.synthetic,

@@ -144,7 +144,7 @@ class VaryingTables:
 
     def curves(self, effect: EffectContrasts) -> Floats:
         """Return subjects x rows of the effect: the shrunken values alone, which cost next to nothing."""
-        return self.effects.shrunken(self._on_slopes(effect.weights))[self._order]
+        return self.effects.shrunken(self._on_slopes(effect.weights)).take(self._order, axis=0)
 
     def spread(self, weights: Floats) -> list[float]:
         """Return the SPREAD_COLUMNS and the RANGE_COLUMNS for one contrast."""

@@ -136,7 +136,7 @@ class Placebo:
 
     @property
     def obstacle(self) -> str | None:
-        """Why the data or the model rule out this kind of placebo, as words that follow its name; None if nothing does."""
+        """Why the data or the model rule out this placebo, as words that follow its name; None if nothing does."""
         data = self.observed.data
         if self.kind == "subject" and data.is_single_series:
             return "labels some of the subjects, and there is only one"

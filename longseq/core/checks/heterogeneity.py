@@ -35,7 +35,7 @@ BY_EVENTS, EQUAL_WEIGHTS = 0.7, 0.5
 
 
 class _BySubject(NamedTuple):
-    """Subjects x contrasts. The residual of a period is its score, less its shares of the subject's and the period's."""
+    """Subjects x contrasts. A cell's residual is its score, less its shares of the subject's and the period's."""
 
     score: Floats
     squares: Floats  # The sum of the squared residuals, each over 1 - its share.
@@ -45,7 +45,7 @@ class _BySubject(NamedTuple):
 
 def heterogeneity_notes(panel: Panel, fit: Fit, confounders: Collection[str], threads: Map) -> Iterator[Note]:
     """The note for a fit with fixed subject effects, in which all subjects have the same slopes."""
-    inverse = np.linalg.inv(fit.expected.total)
+    inverse = np.linalg.inv(fit.expected.total).astype(float)
     tested = list(_contrasts(panel, fit, inverse, confounders))
     if not tested:
         return

@@ -276,7 +276,7 @@ def _shock_notes(
 
 
 def _advice_on_time_effects(checks: Checks, shocks: Shocks) -> str:
-    """A sentence, if an intercept for each time would remove the shocks and leave a term of interest that they reach."""
+    """A sentence, if time effects would remove the shocks and leave a term of interest that they reach."""
     panel = checks.panel
     if panel.time_code is not None or len(panel.varying_columns) or not checks.fit.sample.fixed_effects:
         return ""

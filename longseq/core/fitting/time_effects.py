@@ -185,7 +185,9 @@ class _Rows(NamedTuple):
         if isinstance(covariance, Diagonal):
             inverse = distribution.weighted(precision)
             return _Rows(inverse, inverse * residual, inverse)
-        if (inverse := covariance.inverse(precision)) is None:
+        if (diagonal := covariance.inverse(precision)) is not None:
+            inverse = diagonal
+        else:
             inverse = covariance.solve(sample.clusters, precision, np.ones((len(mean), 1)))[:, 0]
         solved_residual = inverse * residual
         curvature = inverse * covariance.sensitivity(sample.outcome, mean, solved_residual)

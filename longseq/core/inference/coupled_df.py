@@ -4,8 +4,8 @@ In the notation of `coupled_leverage`, subject i's part of a contrast c is g_i'e
 
     g_i = Delta^power Y b + Delta^-1 Y z_i,    z_i = Phi H(power) b
 
-The parts have the covariances G_ii = g_i' Delta g_i - f_i'f_i and G_ij = -f_i'f_j - sum over times of a_it a_jt. Here f_i
-is H^-1/2 Y'g_i, and a_it is g_i's projection on the intercept of time t. The df follow from G as in `Satterthwaite`.
+The parts have the covariances G_ii = g_i' Delta g_i - f_i'f_i and G_ij = -f_i'f_j - sum over times of a_it a_jt.
+Here f_i is H^-1/2 Y'g_i, and a_it is g_i's projection on the intercept of time t. The df follow as in `Satterthwaite`.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Information criteria. All cover stage one's coefficients and any strata and times, but not the subjects' intercepts."""
+"""Information criteria. They count the slopes and any strata and times, but not the subjects' intercepts."""
 
 from typing import NamedTuple
 

@@ -122,7 +122,9 @@ class TwoWayParts:
         if sample.absorbs_every_time:
             # Nothing is left that all subjects share. What some of them share shows only in the scores.
             is_reached = self.excess(np.eye(len(whiten))) < EXCESS_SIGNIFICANCE
-            return np.linalg.inv(self._derivative).T[:, is_reached], self._derivative.T[is_reached]
+            return np.linalg.inv(self._derivative).T[:, is_reached].astype(float), self._derivative.T[
+                is_reached
+            ]
         fine = sums.weights_by_time
         apart = whiten @ fine.cell_squares @ whiten.T
         apart += RIDGE * (np.trace(apart) or 1.0) * np.eye(len(apart))

@@ -41,7 +41,7 @@ class Layout:
 
     @staticmethod
     def of(panel: Panel, fit: Fit, columns: Integers) -> "Layout":
-        """For these columns of the design, from a fit with fixed effects. It has a row for each of the panel's subjects."""
+        """For these columns of the design, from a fit with fixed effects. It covers all the panel's subjects."""
         varying = np.flatnonzero(np.isin(panel.observation_columns, columns))
         others = np.setdiff1d(np.arange(len(fit.coefficients)), varying)
         information = fit.expected.blocks.whole

@@ -18,7 +18,7 @@ from scipy import special
 from scipy.optimize import brentq, minimize
 
 from longseq.base.arrays import Flags, Floats
-from longseq.core.varying.stacks import matvec, pseudo_power, vecmat
+from longseq.core.varying.stacks import inverse, matvec, pseudo_power, vecmat
 
 NO_PRECISION = (
     1e-9  # A subject says nothing about a direction in which it has a smaller share of the mean precision.
@@ -26,6 +26,7 @@ NO_PRECISION = (
 GRID = 120  # The posterior of tau is worked out at so many values.
 GRID_REACH = 30.0  # They reach to this many times the spread of the estimates.
 MOST_STEPS = 500
+START_INSIDE = 0.01  # The search for T starts this far from the boundary, where its gradient vanishes.
 ENDLESS_DF = 1e9  # From here on the F distribution is a chi-square.
 
 
@@ -120,7 +121,7 @@ class Pooling:
         self.estimates, self.between = estimates, between
         root, design = estimates.root, estimates.design
         self._variances = np.eye(len(between)) + root @ between @ root.mT
-        self._inverses = 1 / self._variances if len(between) == 1 else np.linalg.inv(self._variances)
+        self._inverses = 1 / self._variances if len(between) == 1 else inverse(self._variances)
         self._solved_design = self._inverses @ design
         self.informations = design.mT @ self._solved_design
         self.information = self.informations.sum(axis=0)
@@ -137,19 +138,20 @@ class Pooling:
         q = estimates.root.shape[1]
         if q == 1:
             return Pooling(estimates, np.array([[Spread(estimates).tau ** 2]]))
-        # T = G L L' G, where G makes the search alike in all directions. It must not start on the boundary.
+        # T = G L L' G, where G makes the search alike in all directions.
         rough = Pooling(estimates, np.zeros((q, q))) if start is None else start
         scaling = pseudo_power(rough.precisions.mean(axis=0), -0.5, 0.0)
-        inverse = np.linalg.inv(scaling)
         if start is None:
             pull = rough.pulls @ scaling
             values, vectors = np.linalg.eigh(pull.T @ pull / len(pull))
             scaling, first = (
                 scaling @ vectors * np.sqrt(values.clip(1)),
-                np.diag(np.sqrt((1 - 1 / values.clip(1.1)))),
+                np.diag(np.sqrt(1 - 1 / values.clip(1 + 10 * START_INSIDE))),
             )
         else:
-            first = pseudo_power(inverse @ start.between @ inverse + 0.01 * np.eye(q), 0.5, 0.0)
+            first = pseudo_power(
+                inverse(scaling) @ start.between @ inverse(scaling) + START_INSIDE * np.eye(q), 0.5, 0.0
+            )
 
         def at(flat: Floats) -> Pooling:
             factor = scaling @ flat.reshape(q, q)
@@ -160,8 +162,14 @@ class Pooling:
             gradient = 2 * scaling.T @ pooling._gradient @ scaling @ flat.reshape(q, q)
             return pooling._deviance / len(estimates.root), gradient.ravel() / len(estimates.root)
 
-        options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": MOST_STEPS}
-        return at(minimize(objective, first.ravel(), jac=True, method="L-BFGS-B", options=options).x)
+        best = minimize(
+            objective,
+            first.ravel(),
+            jac=True,
+            method="L-BFGS-B",
+            options={"ftol": 1e-13, "gtol": 1e-6, "maxiter": MOST_STEPS},
+        )
+        return at(best.x)
 
     @property
     def _deviance(self) -> float:
@@ -213,7 +221,9 @@ class Pooling:
     @property
     def hartung_knapp(self) -> Floats:
         """The variance of mu, scaled by the estimates' misfit."""
-        return self.variance * (self.misfit / self.residual_df if self.residual_df > 0 else np.nan)
+        return np.asarray(
+            self.variance * (self.misfit / self.residual_df if self.residual_df > 0 else np.nan)
+        )
 
 
 class _OnGrid(NamedTuple):
@@ -239,7 +249,7 @@ class Spread:
 
     @cached_property
     def is_informed(self) -> Flags:
-        return self.precision > NO_PRECISION * self.precision.mean()
+        return np.asarray(self.precision > NO_PRECISION * self.precision.mean())
 
     @cached_property
     def values(self) -> Floats:
@@ -257,7 +267,7 @@ class Spread:
 
     @property
     def df(self) -> int:
-        return int(self.is_informed.sum()) - self._design.shape[1]
+        return int(self.is_informed.sum() - self._design.shape[1])
 
     def _at(self, tau: Floats) -> _OnGrid:
         design = self._design
@@ -266,7 +276,7 @@ class Spread:
         information = (weights @ (design[:, :, None] * design[:, None]).reshape(len(design), -1)).reshape(
             len(tau), design.shape[1], -1
         )
-        variance = np.linalg.inv(information)
+        variance = inverse(information)
         mean = matvec(variance, weights * self.values @ design)
         residuals = self.values - mean @ design.T
         deviance = (np.log(inflation) + weights * np.square(residuals)).sum(axis=1) + np.linalg.slogdet(

@@ -90,7 +90,7 @@ class SerialModel:
 
     @cached_property
     def rates(self) -> Floats:
-        """For each component 1 / scale. It is NaN for noise, and infinite for the process that links only tied times."""
+        """For each component 1 / scale. It is NaN for noise, and infinite for a process that links only ties."""
         longest, scales = float(np.quantile(self.sequences.spans, 0.75)) / SPELLS_IN_A_SPAN, np.empty(0)
         if self.sequences.spans.any():  # Otherwise any process would be the intercept.
             scales = np.array([process.scale for process in processes_of(self.sequences, longest)])

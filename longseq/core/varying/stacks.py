@@ -8,6 +8,10 @@ from longseq.base.arrays import Floats, Integers
 from longseq.core.kernels.compiled import kernel
 
 
+def inverse(matrices: Floats) -> Floats:
+    return np.asarray(np.linalg.inv(matrices), dtype=float)
+
+
 def matvec(matrices: Floats, vectors: Floats) -> Floats:
     """Each matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]

@@ -17,9 +17,9 @@ from longseq.core.fitting.equations import Equations
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.scoring import equations_under, fit_at
 from longseq.core.varying.layout import NO_INFORMATION, Layout
-from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run, vecmat
+from longseq.core.varying.stacks import inverse, matvec, pseudo_power, times_by_run, vecmat
 
-# These are changes of a subject's linear predictor. Newton's last step leaves an error of about the square of the first.
+# These are changes of a subject's linear predictor. The last step leaves an error of about the square of the first.
 NEARBY, LONGEST_MOVE = 3e-4, 2.5
 MOST_PASSES = 60
 # A slope is running off to infinity once its information is below this share of what it was at the pooled slopes.
@@ -50,7 +50,7 @@ class SubjectSlopes:
         self._reach = np.maximum.reduceat(np.abs(self._sample.design), pooled.sample.clusters.starts[:-1])
         self._reach /= pooled.sample.distribution.unit
 
-        self.to_subjects = np.linalg.solve(self.to_slopes, layout.to_subjects)
+        self.to_subjects = inverse(self.to_slopes) @ layout.to_subjects
         expected = self.to_subjects[:subjects] @ pooled.coefficients[layout.of_means]
         self.point = np.hstack((expected, np.tile(pooled.coefficients[layout.common], (subjects, 1))))
         self.score = pooled.score @ basis
@@ -104,7 +104,7 @@ class SubjectSlopes:
                 break
             is_due[is_due] = ~self._form(is_due, target)
             target = (target + self.point) / 2
-        return is_far
+        return np.asarray(is_far)
 
     def _form(self, is_due: Flags, target: Floats) -> Flags:
         """Move these subjects to their targets, and return for each whether its equations are finite there."""
@@ -171,15 +171,15 @@ class SubjectSlopes:
         relative = root.mT @ self._derivative[:, :q, :q] @ root
         unused = np.eye(q) - root.mT @ self.information[:, :q, :q] @ root
         ratios = np.linalg.eigvalsh((relative + relative.mT) / 2 + unused)
-        is_tame = ((ratios > 1 / TAME) & (ratios < TAME)).all(axis=1)[:, None, None]
+        is_tame = (ratios[:, :1, None] > 1 / TAME) & (ratios[:, -1:, None] < TAME)
         # Scoring would overshoot where the observed derivative is far the larger.
         steep = np.maximum(ratios[:, -1:, None], 1)
         derivative = np.where(is_tame, self._derivative, steep * self.information)
-        inverse = root @ np.linalg.solve(root.mT @ derivative[:, :q, :q] @ root + unused, root.mT)
+        to_steps = root @ np.linalg.solve(root.mT @ derivative[:, :q, :q] @ root + unused, root.mT)
         # The common slopes are those of the last visit, which differ a little between subjects.
         common = self.point[:, q:].mean(axis=0)
         score = self.score - matvec(derivative[:, :, q:], common - self.point[:, q:])
-        steps, on_common = matvec(inverse, score[:, :q]), inverse @ derivative[:, :q, q:]
+        steps, on_common = matvec(to_steps, score[:, :q]), to_steps @ derivative[:, :q, q:]
         common_step = np.linalg.solve(
             (derivative[:, q:, q:] - derivative[:, q:, :q] @ on_common).sum(axis=0),
             (score[:, q:] - matvec(derivative[:, q:, :q], steps)).sum(axis=0),
