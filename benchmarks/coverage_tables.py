@@ -106,6 +106,45 @@ def family_table() -> str:
     return table(header, rows)
 
 
+def varying_table(spread: str) -> str:
+    """Return the scenarios in which the subjects' effects are the `same`, or those in which they `differ`."""
+    summary, rows = read("varying", "scenario", "method", "term"), []
+    intervals = ["x: a subject", "x: a subject, shrunk", "x", "x: a new subject"]
+    for name in summary.index.unique(0):
+        if name.endswith(spread):
+            default, usual = (summary.xs((name, method)) for method in ("default", "quasi_poisson"))
+            rows.append(
+                [
+                    name.removesuffix(f"_{spread}"),
+                    *(both(default.loc[term]) for term in intervals),
+                    f"{default.loc['x: test of SD', 'rejection_rate']:.3f}",
+                    f"{usual.loc['x: a subject', 'coverage']:.3f}",
+                    f"{usual.loc['x: test of SD', 'rejection_rate']:.3f}",
+                ]
+            )
+    header = ["scenario", "a subject", "shrunken", "the mean", "a new subject", "test"]
+    return table([*header, "a subject, usual", "test, usual"], rows)
+
+
+def time_effects_table() -> str:
+    summary, rows = read("time_effects", "scenario", "method"), []
+    for kind in ("row", "own_spells"):
+        reference = summary.loc[(f"{kind}_without", "independence_cr2"), "median_width"]
+        for scenario, absorbed in ((kind, "yes"), (f"{kind}_without", "no")):
+            cells = summary.loc[scenario, "default"]
+            rows.append(
+                [
+                    kind,
+                    absorbed,
+                    f"{cells['rejection_rate']:.3f}",
+                    f"{cells['width_over_sd']:.2f}",
+                    f"{cells['median_width'] / reference:.2f}",
+                ]
+            )
+    header = ["placebo", "time effects", "false positives", "width over SD", "width / independence"]
+    return table(header, rows, left=2)
+
+
 def sections() -> dict[str, str]:
     summary = read("coverage", "scenario", "method", "term")
     mean = sum(summary.loc[name, "default", "x"]["coverage"] for name in PAPERS) / len(PAPERS)
@@ -124,6 +163,9 @@ def sections() -> dict[str, str]:
         "wrong": scenario_table(summary, WRONG_MODEL),
         "placebos": placebo_table(),
         "totals": precision_table("placebo_totals", "placebo", "rejection_rate"),
+        "time effects": time_effects_table(),
+        "same": varying_table("same"),
+        "differ": varying_table("differ"),
         "interrupted": precision_table("interrupted", "x", "coverage", power=True),
         "terms in time": precision_table("shocks", "x", "coverage"),
         "families": family_table(),

@@ -104,6 +104,7 @@ def peer_rows(frame: pd.DataFrame) -> Iterator[list[str]]:
         )
 
     yield from fepois_rows()
+    yield from time_effect_rows()
     ours, stepped = timed(partial(fit, frame), 21)[0], fit(frame, correlation="goup_published")
     effects = robust.subjects["effect"][frame["subject"].astype(str)].to_numpy()
     mean = (frame["exposure"] * np.exp(effects + slope(robust)[0] * frame["x"])).to_numpy()
@@ -154,6 +155,20 @@ def fepois_rows() -> Iterator[list[str]]:
             theirs,
             agreement,
         )
+
+
+def time_effect_rows() -> Iterator[list[str]]:
+    for subjects, length, times in ((40, 1500, 21), (1000, 1000, 7)):
+        source = GoupSimulation(subjects, length, regular=True, covariate="binary", shared_variance=0.25)
+        frame = source.load(None, np.random.default_rng(1)).frame
+        peer = partial(peers.fepois, frame, "x", "subject + time")
+        robust = slope(fit(frame, "x", time_effects=True, **INDEPENDENCE))
+        for name, options in (("the default", {}), ("independence, `robust`", INDEPENDENCE)):
+            ours, theirs = in_turn(partial(fit, frame, "x", time_effects=True, **options), peer, times)
+            work = f"{name}, {subjects:,} subjects and {length:,} time effects"
+            yield row(
+                work, ours, "pyfixest `fepois` (independence)", theirs, difference(robust, peer(), 1e-3)
+            )
 
 
 def binary_row() -> list[str]:
@@ -221,6 +236,26 @@ def scaling_rows() -> Iterator[list[str]]:
         ]
 
 
+def varying_rows() -> Iterator[list[str]]:
+    """Yield the time of each size with and without each subject's own slope."""
+
+    def fit_varying(frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        result = fit(frame, varying="x")
+        return result.varying, result.heterogeneity
+
+    for subjects, times in ((40, 21), (400, 7), (4000, 3)):
+        source = GoupSimulation(subjects, 1500, covariate="binary", persistence=0.9, slope_sd=0.3)
+        frame = source.load(None, np.random.default_rng(1)).frame
+        plain, varying = in_turn(partial(fit, frame), partial(fit_varying, frame), times)
+        yield [
+            f"{subjects:,} x 1,500",
+            f"{1000 * plain:,.0f} ms",
+            f"{1000 * varying:,.0f} ms",
+            f"{varying / plain:.2f}",
+            f"{1000 * varying / subjects:.1f} ms",
+        ]
+
+
 def large_rows() -> Iterator[list[str]]:
     large = json.loads(subprocess.check_output([sys.executable, HERE / "large_fit.py"]))
     yield ["10 million rows, 10 covariates, the default, two threads", f"{large['two']:.1f} s"]
@@ -253,6 +288,9 @@ if __name__ == "__main__":
         "machine": machine(),
         "peers": table(header, list(peer_rows(simulated())), left=2),
         "scaling": table(["subjects x rows", "time", "ratio", "memory", "ratio"], list(scaling_rows())),
+        "varying": table(
+            ["subjects x rows", "plain", "varying", "ratio", "for a subject"], list(varying_rows())
+        ),
         "whole": table(
             ["work", "result"], [*large_rows(), *command_rows(), *release_rows(), *study_rows()], left=2
         ),

@@ -44,6 +44,7 @@ def test_a_study_measures_each_subjects_interval_against_its_own_truth(run):
         *DIFFERING,
         "model.varying=x",
         "data.sigma_c2=0.1",
+        "data.length=2000",
         "study.replicates=8",
         "engine=threads",
         "output=out",
