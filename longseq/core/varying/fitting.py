@@ -6,7 +6,8 @@
 
 Raw slopes would not do for step 3. With few events they are biased, or infinite, and their variances go with them, so
 that their weighted mean is biased too. A working slope is the shrunken one plus H^-1 u, both taken at the shrunken
-one. Its score has the mean 0 however few the events are. With many events it is the raw slope.
+one, with the score u averaged over what the subject's true slope may be (Goldstein and Rasbash 1996). With many
+events it is the raw slope.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +31,10 @@ from longseq.core.varying.subject_slopes import Raw, SubjectSlopes
 
 # A subject's equations are as good as linear over this change of its linear predictor.
 ROUGHLY_NEARBY = 0.1
-MOST_ROUNDS = 20
+SETTLED = 0.01  # The search ends once no working slope would change a linear predictor by more.
+MOST_ROUNDS = 100
+# Under a serial covariance, a slope that should be infinite may stop where it has about this share of its information.
+NEARLY_INFINITE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +115,7 @@ def fit_varying(
         parameters = int(np.linalg.matrix_rank(raw.pooled_root).sum()) + len(layout.common)
         whole = between_subjects = ScoreVariances.of_working_model(at_raw, parameters)
     else:
-        model = ScoreModel(at_raw, raw.root, shares_shocks, threads)
+        model = ScoreModel(at_raw, slopes.finite_root(NEARLY_INFINITE), shares_shocks, threads)
         whole, between_subjects = model.whole, model.between_subjects
     to_errors = raw.root @ raw.root.mT @ pseudo_power(at_raw.expected.blocks.whole, 0.5, NO_INFORMATION)
 
@@ -121,13 +125,9 @@ def fit_varying(
         of_common = slopes.fit_of(raw.slopes, columns[:, :, q:], common)
 
     slopes.restart(~raw.is_whole)
-    pooling, target = None, raw.slopes.copy()
-    for _ in range(MOST_ROUNDS):
-        pooling = Pooling.by_reml(_working_slopes(slopes, common, between_subjects.mean_factors), pooling)
-        target[:, :q] = pooling.shrunken[: len(target)]
-        if not slopes.visit(target, ROUGHLY_NEARBY).any():
-            break
-    assert pooling is not None
+    pooling = _combined(slopes, common, between_subjects.mean_factors)
+    target = raw.slopes.copy()
+    target[:, :q] = pooling.shrunken[: len(target)]
 
     coefficients = np.empty(len(pooled.coefficients))
     coefficients[layout.of_means], coefficients[layout.common] = pooling.mean, common
@@ -149,11 +149,45 @@ def fit_varying(
     )
 
 
-def _working_slopes(slopes: SubjectSlopes, common: Floats, factors: Floats) -> Estimates:
+def _combined(slopes: SubjectSlopes, common: Floats, factors: Floats) -> Pooling:
+    """The meta-analysis of working slopes that are taken at its own shrunken ones, by Newton's method.
+
+    The working slopes move with the point b by I - H^-1 J, where J is the observed derivative. The shrunken ones
+    take up a share S of that. Under GOUP J can be several times H, and then plain substitution would diverge.
+    """
+    q, subjects = slopes.q, len(slopes.point)
+    target = np.hstack((slopes.point[:, :q], np.tile(common, (subjects, 1))))
+    pooling, bend = None, None
+    for _ in range(MOST_ROUNDS):
+        derivative = slopes.safe_derivative(slopes.finite_root())[0][:, :q]
+        score = slopes.score[:, :q] - matvec(derivative, target - slopes.point)
+        if bend is not None:
+            score += bend
+        pooling = Pooling.by_reml(_working_slopes(slopes, target[:, :q], score, factors), pooling)
+
+        information = slopes.information[:, :q, :q]
+        drift = pseudo_power(information, -1, NO_INFORMATION) @ (information - derivative[:, :, :q])
+        share = pooling.between @ pooling.precisions[:subjects]
+        lacking = pooling.shrunken[:subjects] - target[:, :q]
+        step = np.linalg.solve(np.eye(q) - share @ drift, lacking[:, :, None])[:, :, 0]
+        target[:, :q] += step
+        if slopes.visit(target, ROUGHLY_NEARBY).any() or slopes.distance(matvec(drift, step)).max() > SETTLED:
+            continue
+        if bend is not None:
+            return pooling
+        values, vectors = np.linalg.eigh(pooling.between - share @ pooling.between)
+        if not (bend := slopes.mean_bend(vectors * np.sqrt(values.clip(0))[:, None])).any():
+            return pooling
+    raise FitError(
+        "The subjects' own slopes and their spread did not converge. Use correlation=independence, or let fewer "
+        "terms vary."
+    )
+
+
+def _working_slopes(slopes: SubjectSlopes, point: Floats, score: Floats, factors: Floats) -> Estimates:
     """With Var u = H^1/2 Phi H^1/2, the slopes b + H^-1 u have the precision R'R for R = Phi^-1/2 H^1/2."""
     q, subjects = slopes.q, len(slopes.to_subjects)
     information = slopes.information[:, :q, :q]
-    score = slopes.score[:, :q] - matvec(slopes.information[:, :q, q:], common - slopes.point[:, q:])
     half, inverse_half = (pseudo_power(information, power, NO_INFORMATION) for power in (0.5, -0.5))
     informed = half @ inverse_half
     whiten = pseudo_power(
@@ -164,7 +198,7 @@ def _working_slopes(slopes: SubjectSlopes, common: Floats, factors: Floats) -> E
     # The subjects without a finite intercept come last, and say nothing.
     root, whitened = np.zeros((subjects, q, q)), np.zeros((subjects, q))
     root[: len(score)] = whiten @ half
-    whitened[: len(score)] = matvec(whiten, matvec(half, slopes.point[:, :q]) + matvec(inverse_half, score))
+    whitened[: len(score)] = matvec(whiten, matvec(half, point) + matvec(inverse_half, score))
     return Estimates(root, whitened, slopes.to_subjects)
 
 

@@ -92,7 +92,7 @@ class ScoreModel:
     """From a fit whose design is the varying columns alone."""
 
     fit: Fit
-    # Subjects x q x q: R R' is the inverse of the information, without the slopes that are infinite.
+    # Subjects x q x q: R R' is the inverse of the information, without the slopes that are infinite, or nearly.
     finite_root: Floats
     shares_shocks: bool
     threads: Map
@@ -191,6 +191,7 @@ class ScoreModel:
         excess, its_variance = excess_of_long_blocks(*in_long.sizes(), len(long.subject) / len(short.subject))
         stretch = in_long.stretch() @ stretch
         factors = excess * ratios[:, None, None] * (stretch @ modelled @ stretch.T)
+        factors = self._borrowed_where_infinite(factors)
         totals = serial.moments.of_scores.sum(axis=0), serial.moments.of_blocks.sum(axis=0)
         return ScoreVariances(
             factors=factors,
@@ -204,11 +205,26 @@ class ScoreModel:
             independent_share=independent_share(in_short.scores, short, factors) if series else 1.0,
         )
 
+    @cached_property
+    def _finite(self) -> Floats:
+        """Subjects x q x q: the projection on the directions in which the slopes are finite."""
+        root = self._roots[0] @ self.finite_root
+        return np.asarray(root @ root.mT)
+
+    def _borrowed_where_infinite(self, factors: Floats) -> Floats:
+        """An infinite slope takes its rows to means at which no variance is known, so it gets the typical subject's."""
+        finite, q = self._finite, factors.shape[1]
+        infinite, measured = np.eye(q) - finite, finite @ factors @ finite
+        ranks = np.trace(finite, axis1=1, axis2=2)
+        if not (is_measured := ranks > 0.5).any():
+            return factors
+        typical = np.median(np.trace(measured, axis1=1, axis2=2)[is_measured] / ranks[is_measured])
+        return np.asarray(measured + typical * infinite)
+
     def _evidence(self, blocks: TimeBlocks, series: int, expected: Floats, modelled: Floats) -> BlockScores:
         """The blocks' scores beside their `expected` variances. The subjects' whole scores have the `modelled` ones."""
         # The blocks of an infinite slope are fitted exactly, and say nothing of any variance.
-        finite = self._roots[0] @ self.finite_root
-        finite = (finite @ finite.mT)[blocks.subject]
+        finite = self._finite[blocks.subject]
         scores, expected = (
             matvec(finite, self._serial.block_scores(blocks, series)),
             finite @ expected @ finite,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from longseq.base.arrays import Flags, Floats
+from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.notes import FitError
 from longseq.base.parallel import Map
 from longseq.core.fitting.blocks import Blocks
@@ -21,6 +21,8 @@ from longseq.core.varying.stacks import inverse, matvec, pseudo_power, times_by_
 
 # These are changes of a subject's linear predictor. The last step leaves an error of about the square of the first.
 NEARBY, LONGEST_MOVE = 3e-4, 2.5
+# A score is as good as straight over the first of these. Its bend is measured over the second at most.
+SLIGHT_BEND, LONGEST_PROBE = 0.1, 1.0
 MOST_PASSES = 60
 # A slope is running off to infinity once its information is below this share of what it was at the pooled slopes.
 COLLAPSED = 1e-4
@@ -84,10 +86,13 @@ class SubjectSlopes:
     def _by_sequence(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values, np.diff(self._firsts), axis=0)
 
-    def finite_root(self) -> Floats:
-        """Subjects x q x q: R with R R' the inverse of the information, less the directions that have collapsed."""
+    def finite_root(self, least: float = COLLAPSED) -> Floats:
+        """Subjects x q x q: R with R R' the inverse of the information.
+
+        It leaves out the directions that have less than the `least` share of their information at the pooled slopes.
+        """
         relative = self.pooled_root @ self.information[:, : self.q, : self.q] @ self.pooled_root
-        return self.pooled_root @ pseudo_power(relative, -0.5, COLLAPSED)
+        return self.pooled_root @ pseudo_power(relative, -0.5, least)
 
     def visit(self, target: Floats, nearby: float) -> Flags:
         """Form the equations afresh for the subjects whose `target` is not `nearby`, and return which those are.
@@ -106,8 +111,8 @@ class SubjectSlopes:
             target = (target + self.point) / 2
         return np.asarray(is_far)
 
-    def _form(self, is_due: Flags, target: Floats) -> Flags:
-        """Move these subjects to their targets, and return for each whether its equations are finite there."""
+    def _equations_at(self, is_due: Flags, target: Floats) -> tuple[Equations, Equations, Integers]:
+        """These subjects' observed and expected equations by sequence, and where each subject's sequences start."""
         sequences = np.flatnonzero(self._by_sequence(is_due))
         sample = self._sample.of_clusters(sequences)
         firsts = np.append(0, np.cumsum(np.diff(self._firsts)[is_due]))
@@ -121,6 +126,13 @@ class SubjectSlopes:
                 intercepts,
                 self._threads,
             )
+        return for_step, expected, firsts
+
+    def _form(self, is_due: Flags, target: Floats) -> Flags:
+        """Move these subjects to their targets, and return for each whether its equations are finite there."""
+        for_step, expected, firsts = self._equations_at(is_due, target)
+        sequences, unit = np.flatnonzero(self._by_sequence(is_due)), self._sample.distribution.unit
+        intercepts = self._intercepts_at(target)[sequences]
         score = np.add.reduceat(for_step.score, firsts[:-1])
         information, derivative = (
             equations.blocks.by_group(firsts).whole for equations in (expected, for_step)
@@ -129,11 +141,11 @@ class SubjectSlopes:
         subjects, is_kept = np.flatnonzero(is_due)[is_finite], np.repeat(is_finite, np.diff(firsts))
         self.point[subjects], self.score[subjects] = target[subjects], score[is_finite]
         self.information[subjects], self._derivative[subjects] = information[is_finite], derivative[is_finite]
-        longest = LONGEST_MOVE * sample.distribution.unit
+        longest = LONGEST_MOVE * unit
         self._intercepts[sequences[is_kept]] = (intercepts + for_step.intercept_step.clip(-longest, longest))[
             is_kept
         ]
-        moved = np.maximum.reduceat(np.abs(for_step.intercept_step), firsts[:-1]) / sample.distribution.unit
+        moved = np.maximum.reduceat(np.abs(for_step.intercept_step), firsts[:-1]) / unit
         self._unsettled[subjects] = moved[is_finite]
         self._centres[sequences[is_kept]] = for_step.centre[is_kept]
         self._pivots[sequences[is_kept]] = expected.pivot[is_kept]
@@ -165,16 +177,43 @@ class SubjectSlopes:
             "terms vary."
         )
 
-    def _newton_target(self, is_lost: Flags) -> Floats:
-        """Each subject's slopes are eliminated, as intercepts are, which leaves equations for the common ones."""
-        q, root = self.q, self.finite_root()
+    def safe_derivative(self, root: Floats) -> tuple[Floats, Floats]:
+        """The matrices to step by; and the projection on the directions that `root`, the `finite_root`, leaves out."""
+        q = self.q
         relative = root.mT @ self._derivative[:, :q, :q] @ root
         unused = np.eye(q) - root.mT @ self.information[:, :q, :q] @ root
         ratios = np.linalg.eigvalsh((relative + relative.mT) / 2 + unused)
         is_tame = (ratios[:, :1, None] > 1 / TAME) & (ratios[:, -1:, None] < TAME)
         # Scoring would overshoot where the observed derivative is far the larger.
         steep = np.maximum(ratios[:, -1:, None], 1)
-        derivative = np.where(is_tame, self._derivative, steep * self.information)
+        return np.where(is_tame, self._derivative, steep * self.information), unused
+
+    def distance(self, moves: Floats) -> Floats:
+        """For each subject, the most that these moves of its own slopes can change its linear predictor."""
+        return np.asarray(np.vecdot(np.abs(moves), self._reach[:, : self.q]))
+
+    def mean_bend(self, axes: Floats) -> Floats:
+        """What each subject's score gains on average, if its slopes are spread with the variance V = axes axes'.
+
+        That is u''[V] / 2. For each axis e it is (J(b - e) - J(b + e)) e / 4, where J is minus the derivative of u.
+        """
+        q, bend = self.q, np.zeros((len(axes), self.q))
+        for axis in np.moveaxis(axes, 2, 0):
+            if not (is_due := (distance := self.distance(axis)) > SLIGHT_BEND).any():
+                continue
+            shortened = np.maximum(distance / LONGEST_PROBE, 1)[:, None]
+            for sign in (-1, 1):
+                target = self.point.copy()
+                target[:, :q] += sign * axis / shortened
+                observed, _, firsts = self._equations_at(is_due, target)
+                derivative = observed.blocks.by_group(firsts).whole[:, :q, :q]
+                bend[is_due] -= sign * matvec(derivative, (axis * shortened)[is_due]) / 4
+        return np.where(np.isfinite(bend).all(axis=1, keepdims=True), bend, 0.0)
+
+    def _newton_target(self, is_lost: Flags) -> Floats:
+        """Each subject's slopes are eliminated, as intercepts are, which leaves equations for the common ones."""
+        q, root = self.q, self.finite_root()
+        derivative, unused = self.safe_derivative(root)
         to_steps = root @ np.linalg.solve(root.mT @ derivative[:, :q, :q] @ root + unused, root.mT)
         # The common slopes are those of the last visit, which differ a little between subjects.
         common = self.point[:, q:].mean(axis=0)
