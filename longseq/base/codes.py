@@ -435,8 +435,8 @@ class Code(StrEnum):
     EFFECT_UNMEASURED = (
         "effect_unmeasured",
         Topic.FIT,
-        "Under `model.varying`, some subjects have no finite estimate of their own. The mean is not biased by that.",
-        "Read their shrunken estimates as mostly borrowed from the other subjects.",
+        "Under `model.varying`, some subjects have no finite estimate of their own. They still count in the mean.",
+        "Read their shrunken estimates. If they account for most of the spread, check their data.",
     )
     STAGGERED_STARTS = (
         "staggered_starts",
@@ -574,9 +574,9 @@ class Code(StrEnum):
     TIMES_UNLINKED = (
         "times_unlinked",
         Topic.SUBJECT_TERMS,
-        "Under time effects, some sets of subjects are never seen at the same time. Comparisons between the sets are "
-        "not adjusted for time.",
-        "Give `model.time_effects` a longer period, or analyse one set.",
+        "Under time effects, a subject-level term compares times that no subject, or no stratum, links. That "
+        "comparison is not adjusted for time.",
+        "Give `model.time_effects` a longer period, analyse one set of subjects, or fit again without the strata.",
     )
     UNEQUAL_SPREAD = (
         "unequal_spread",

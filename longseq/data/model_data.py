@@ -193,6 +193,11 @@ def varying_columns(data: ModelData) -> list[int]:
     for name in data.model.varying:
         if fold(name) not in chosen_names or not any(column.variables for column in data.columns):
             terms = list(dict.fromkeys(column.term for column in data.columns if column.variables))
+            if using := [column.term for column in data.columns if fold(name) in map(fold, column.variables)]:
+                raise InputError(
+                    f"model.varying names {quote(name)}, which the formula has only within {quote(using[0])}. Add it "
+                    "as a term by itself, or name that whole term."
+                )
             raise InputError(
                 f"model.varying names {quote(name)}, which is no term of the formula. Add it there too. "
                 f"{choices(name, terms) if terms else ''}".rstrip()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from longseq.render.formatting import MISSING, interval, p_value, ratio, significant
 from longseq.render.grid import Grid
@@ -13,6 +14,8 @@ from longseq.results.varying import VaryingTables
 
 MOST_SENTENCES = 3  # Further rows are left to the table.
 SIGNIFICANCE = 0.05
+# A new subject's range describes the subjects if uncertainty widens it by less than this factor.
+MOSTLY_SPREAD = 1.5
 
 
 def on_users_scale(row: "pd.Series[Any]", result: Result) -> tuple[float, float, float]:
@@ -40,8 +43,15 @@ def spread_sentences(result: Result, tables: VaryingTables) -> list[str]:
         opening = (
             f"{tables.labels[str(key)]}: the {result.family.effect} is {ratio(mean, lower, upper)} on average"
         )
-        if row["p_value"] < SIGNIFICANCE:
+        of_spread_alone = 2 * row["tau"] * special.ndtri((1 + result.confidence) / 2)
+        is_well_known = row["prediction_upper"] - row["prediction_lower"] < MOSTLY_SPREAD * of_spread_alone
+        if row["p_value"] < SIGNIFICANCE and is_well_known:
             sentences.append(f"{opening}, and from {interval(lower, upper)} in {share} of subjects.")
+        elif row["p_value"] < SIGNIFICANCE:
+            sentences.append(
+                f"{opening}. The subjects differ, by an uncertain amount: the data allow {interval(lower, upper)} "
+                "for a new one."
+            )
         else:
             sentences.append(
                 f"{opening}. The subjects do not clearly differ, but the data allow {interval(lower, upper)} for a "
@@ -72,7 +82,7 @@ def spread_grid(result: Result, tables: VaryingTables) -> Grid:
 
 
 def methods_sentences(result: Result, tables: VaryingTables) -> list[str]:
-    slopes, names = tables.effects.slopes, " and ".join(result.data.model.varying)
+    slopes, names = tables.effects.slopes, " and ".join(dict.fromkeys(result.data.model.varying))
     variances = (
         "the working covariance"
         if math.isinf(slopes.whole.pooled_df)
@@ -90,8 +100,8 @@ def methods_sentences(result: Result, tables: VaryingTables) -> list[str]:
     moderators = f", with {' and '.join(tables.moderators)} as moderators" if tables.moderators else ""
     sentences = [
         f"Each subject had its own coefficients for {names}, whose variances came from {variances}.",
-        f"They were taken one scoring step from their shrunken values, and combined by {combination}, fitted by "
-        f"restricted maximum likelihood{moderators}. Their mean had {reference}.",
+        f"They were taken one scoring step from their shrunken values, with a second-order correction, and combined "
+        f"by {combination}, fitted by restricted maximum likelihood{moderators}. Their mean had {reference}.",
         "Heterogeneity was tested by Cochran's Q, whose profile gave the interval for its standard deviation. The "
         "range for a new subject and the shrunken intervals were averaged over the uncertainty in that deviation.",
     ]

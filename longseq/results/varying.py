@@ -24,6 +24,7 @@ SPREAD_COLUMNS = ["subjects", "mean", "tau", "tau_lower", "tau_upper", "i2", "q"
 RANGE_COLUMNS = ["prediction_lower", "prediction_upper"]
 WORKING_COLUMNS = ["working_estimate", "working_se"]
 SAME_WEIGHTS = 1e-9
+FEW = 0.25  # A smaller share of the subjects are few.
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,30 +210,45 @@ class VaryingTables:
 
     def notes(self) -> Iterator[Note]:
         """Yield a note that names the subjects without a raw estimate, if there are any."""
-        lacking, infinite, keys = set[str](), set[str](), []
+        lacking, infinite, keys, swayed = set[str](), set[str](), [], []
         for key, frame in self.subjects.groupby(level="term", sort=False):
             unmeasured = frame[frame["estimate"].isna()].droplevel("term")
             infinite.update(unmeasured.index[unmeasured["working_estimate"].notna()])
             lacking.update(unmeasured.index[unmeasured["working_estimate"].isna()])
             if len(unmeasured):
                 keys.append(key)
+            if _infinite_ones_dominate(frame):
+                swayed.append(key)
         sentences = []
         if labels := [label for label in self.data.subject_labels if label in infinite]:
             sentences.append(
                 f"In {counted(len(labels), 'subject')} ({quote_all(labels)}) the estimate would be infinite, as when "
-                "all events fall on one side. Their scores still count in the mean, which would otherwise be biased."
+                "all events fall on one side, or none lies near the values compared. They still count in the mean, "
+                "which would otherwise be biased."
             )
+            if swayed:
+                sentences.append(
+                    f"They account for most of the spread in {quote_all(swayed, 4)}, and pull its mean: check their "
+                    "data, and compare with a fit without them."
+                )
         if labels := [label for label in self.data.subject_labels if label in lacking]:
             sentences.append(
                 f"In {counted(len(labels), 'subject')} ({quote_all(labels)}) the covariate or the outcome varies too "
-                "little to say anything."
+                "little to say anything, so the shrunken estimate rests on the other subjects."
             )
         if sentences:
             yield Note(
                 Code.EFFECT_UNMEASURED,
-                f"Not every subject has its own estimate of {quote_all(keys, 4)}. {' '.join(sentences)} Their shrunken "
-                "estimates rest mostly on the other subjects.",
+                f"Not every subject has its own estimate of {quote_all(keys, 4)}. {' '.join(sentences)}",
             )
+
+
+def _infinite_ones_dominate(subjects: pd.DataFrame) -> bool:
+    """Return whether a few subjects without a finite estimate hold most of the shrunken ones' sum of squares."""
+    is_infinite = subjects["estimate"].isna() & subjects["working_estimate"].notna()
+    squares = (subjects["shrunk"] - subjects["shrunk"].median()) ** 2
+    is_apart = (subjects["shrunk"] - subjects["shrunk"].median()).abs() > subjects["working_se"]
+    return bool(is_infinite.mean() < FEW and squares[is_infinite & is_apart].sum() > squares.sum() / 2)
 
 
 def not_varying(name: str | None) -> InputError:

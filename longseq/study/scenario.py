@@ -140,6 +140,8 @@ class Placebo:
         data = self.observed.data
         if self.kind == "subject" and data.is_single_series:
             return "labels some of the subjects, and there is only one"
+        if self.kind == "subject" and self.term in data.model.varying:
+            return "is constant within subjects, so none has its own effect"
         if self.kind in SHARED_PLACEBOS and data.model.time_effects is True:
             return "is shared by all subjects, and the time effects absorb it"
         return None

@@ -32,8 +32,7 @@ HEAVY_SHARE, HEAVY_RATIO = 0.05, 10
 WITHHELD: dict[Code, str] = {
     Code.SINGLE_SUBJECT_TERM: (
         "only one subject informs the estimate, so the spread between subjects says nothing about its error "
-        "and an interval could not be trusted. Remove the term, merge levels, or use variance=model. For each "
-        "subject's own effect, use model.varying."
+        "and an interval could not be trusted. Remove the term, merge levels, or use variance=model."
     ),
     Code.SINGLE_PERIOD_TERM: (
         "only one period informs the estimate, so the spread between periods says nothing about its error. "
@@ -60,7 +59,7 @@ def notes_of(
     if not panel.is_single_series:
         yield from _few_subject_notes(inference)
     if isinstance(inference.fit, TimeEffectsFit):
-        yield from time_effect_notes(panel, inference.fit, checks.confounders)
+        yield from time_effect_notes(panel, inference.fit, stage_two, checks.confounders)
     yield from checks.on_heterogeneity
     yield from _weight_notes(inference)
     if stage_two is not None:
@@ -89,9 +88,16 @@ def _few_subject_notes(inference: Inference) -> Iterator[Note]:
 
 
 def _interval_notes(inference: Inference) -> Iterator[Note]:
-    terms = dict(zip(inference.panel.names, inference.terms, strict=True))
+    panel = inference.panel
+    terms = dict(zip(panel.names, inference.terms, strict=True))
     for code, reason in WITHHELD.items():
         if names := [name for name, term in terms.items() if term.withheld == code]:
+            if (
+                code == Code.SINGLE_SUBJECT_TERM
+                and not len(panel.varying_columns)
+                and panel.time_code is None
+            ):
+                reason += " For each subject's own effect, use model.varying."
             yield Note(code, f"No interval is given for {quote_all(names)}: {reason}")
     if names := [name for name, term in terms.items() if term.df < FEW_DEGREES_OF_FREEDOM]:
         periods, subjects = inference.variance.periods, len(inference.fit.score)
@@ -153,6 +159,8 @@ def _short_sequence_notes(inference: Inference, resampled: bool) -> Iterator[Not
     if not biased:
         return
     remedy, outcomes = inference.absorbed.remedy_for_short, "outcomes"
+    if len(panel.varying_columns) and panel.stratum is None:
+        remedy += " without model.varying"
     if resampled:
         remedy, outcomes = f"resampling=none, {remedy}", "outcomes of a draw"
     decimals = 1 if trials > 50 else 0  # A bias of under 2% needs a decimal.

@@ -11,15 +11,19 @@ from longseq.base.notes import Note
 from longseq.base.quoting import quote, quote_all
 from longseq.core.fitting.time_effects import TimeEffectsFit
 from longseq.core.inference.periods import Periods
+from longseq.core.inference.stage_two import StageTwo
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sequences import Sequences
 
 MANY_ALONE = 0.1  # The user is told if a larger share of the rows have no other subject at their time.
 LEAST_UNSHARED = 0.1  # Time effects help a column that keeps this share of its variance beside them.
+MOST_ACROSS = 0.05  # The user is told if a larger share of a comparison runs between unlinked times.
 TWO_VALUES = 1e-9  # Values that differ by a smaller share of a column's range are the same.
 
 
-def time_effect_notes(panel: Panel, fit: TimeEffectsFit, confounders: Collection[str]) -> Iterator[Note]:
+def time_effect_notes(
+    panel: Panel, fit: TimeEffectsFit, stage_two: StageTwo | None, confounders: Collection[str]
+) -> Iterator[Note]:
     cells = fit.coupled.cells
     is_alone = np.bincount(cells.time) == 1
     if (share := float(is_alone[fit.crossing.time].mean())) > MANY_ALONE:
@@ -28,15 +32,31 @@ def time_effect_notes(panel: Panel, fit: TimeEffectsFit, confounders: Collection
             f"In {share:.0%} of the rows no other subject is seen at the same time, so the time effects leave nothing "
             "to compare them with. Give model.time_effects a longer period, such as day or week.",
         )
-    names = [name for name in panel.named(panel.subject_columns) if name != "Intercept"]
-    if names and panel.stratum is None and (sets := int(fit.crossing.linked_sets[0].max()) + 1) > 1:
-        yield Note(
-            Code.TIMES_UNLINKED,
-            f"The subjects fall into {sets:,} sets that are never seen at the same time. Between sets, the estimates "
-            f"for {quote_all(names)} are not adjusted for time. Give model.time_effects a longer period, or analyse "
-            "one set with model.where.",
-        )
+    if stage_two is not None:
+        yield from _unlinked_notes(panel, fit, stage_two)
     yield from _staggered_notes(panel, confounders)
+
+
+def _unlinked_notes(panel: Panel, fit: TimeEffectsFit, stage_two: StageTwo) -> Iterator[Note]:
+    """Times are compared only within a linked set. So a coefficient that leans on some sets is not adjusted for time."""
+    if not stage_two.is_effect.any() or not (linked_set := fit.crossing.linked_sets[1]).any():
+        return
+    reliance = fit.reliance_on_times(panel, stage_two.projection, np.ones(len(fit.mean)))
+    across = np.array([np.abs(np.bincount(linked_set, column)).sum() for column in reliance.T])
+    leans = stage_two.is_effect & (across > MOST_ACROSS * np.abs(stage_two.projection).sum(axis=1))
+    if not (names := panel.named(panel.subject_columns[leans])):
+        return
+    sets = int(linked_set.max()) + 1
+    if panel.stratum is None:
+        cause = f"The subjects fall into {sets:,} sets that are never seen at the same time. Between sets"
+        remedy = "Give model.time_effects a longer period, or analyse one set with model.where."
+    else:
+        cause = f"The strata cut time into {sets:,} stretches, in which subjects are seen unequally. Between those"
+        remedy = "For these terms, fit again without model.strata."
+    yield Note(
+        Code.TIMES_UNLINKED,
+        f"{cause}, the estimates for {quote_all(names)} are not adjusted for time. {remedy}",
+    )
 
 
 def _staggered_notes(panel: Panel, confounders: Collection[str]) -> Iterator[Note]:

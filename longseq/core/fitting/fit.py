@@ -106,6 +106,10 @@ class Fit:
             return panel
         return replace(panel, offset=panel.offset + self.of_own_slopes)
 
+    def variance_from_shared_intercepts(self, panel: Panel, projection: Floats) -> Floats:
+        """Return what the errors of intercepts that subjects share add to the variance of `projection` @ baselines."""
+        return np.zeros((len(projection), len(projection)))
+
     def restored(self, cell_squares: Floats) -> Floats:
         """Return the `cell_squares` of the scores, without the shrinking that shared intercepts cause."""
         return cell_squares

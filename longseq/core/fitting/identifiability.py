@@ -115,8 +115,8 @@ def _refuse_shared(panel: Panel, sample: Sample, names: Sequence[str]) -> None:
     if terms := dict.fromkeys(panel.columns[column].term for column in panel.observation_columns[is_shared]):
         raise InputError(
             f"The time effects absorb {quote_all(terms)}: whenever subjects are compared, all share its value, or its "
-            "change. Remove it from the formula, where it is adjusted for already; or, to estimate its effect, "
-            "remove model.time_effects or give that a longer period."
+            "change. Remove it from the formula, where it is adjusted for already: write arm + arm:post for "
+            "arm * post. To estimate its effect, remove model.time_effects or give that a longer period."
         )
     _refuse_aliased(products, names, panel, sample.absorbed)
 

@@ -24,6 +24,7 @@ from longseq.core.kernels.moments import products
 from longseq.core.panel.crossing import Crossing, Parts
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sample import Sample
+from longseq.core.panel.sequences import Sequences
 
 MAX_PASSES = 200
 MOST_HALVINGS = 40
@@ -128,6 +129,42 @@ class TimeEffectsFit(Fit):
             within_design=panel.within_design - centres.take(place, axis=0),
             distribution=distribution,
         )
+
+    def reliance_on_times(self, panel: Panel, projection: Floats, weight: Floats) -> Floats:
+        """Times x q: `projection` @ baselines moves with the times' intercepts by minus this, if rows have this weight.
+
+        Its columns add up to 0, since the baselines are for the average time.
+        """
+        subject = Sequences(panel.starts, panel.time).owner[self.sample.absorbed.fitted_rows(panel)]
+        share, time = weight / np.bincount(subject, weight)[subject], self.crossing.time
+        reliance = np.column_stack([np.bincount(time, share * row[subject]) for row in projection])
+        return np.asarray(reliance - np.outer(np.bincount(time, weight) / weight.sum(), reliance.sum(axis=0)))
+
+    def variance_from_shared_intercepts(self, panel: Panel, projection: Floats) -> Floats:
+        """The error of a time's intercept moves all the subjects that are seen then, so their spread cannot show it.
+
+        It matters where groups of subjects share few times. With r the reliance and S the times' Schur complement, its
+        variance is r' S^-1 r by the model. That is raised to the sandwich by subject, where that is larger.
+        """
+        if len(projection) == 1:
+            return np.zeros((1, 1))
+        crossing, linked_set = self.crossing, self.crossing.linked_sets[1]
+        reliance = self.reliance_on_times(
+            panel, projection, self.sample.distribution.weighted(self.precision)
+        )
+        margin = np.bincount(crossing.time, self.inverse).astype(float)
+        for column in reliance.T:  # No estimate compares the times of different sets.
+            column -= margin * _mean_by(linked_set, margin, column / margin)
+        sizes = np.sqrt(np.square(projection).sum(axis=1) * projection.shape[1] / margin.sum())
+        of_groups, of_times = crossing.solve(
+            self.inverse, np.zeros((crossing.groups, len(projection))), reliance, sizes
+        )
+        on_rows = of_groups[crossing.group] + of_times[crossing.time]
+        by_model = self.scale * on_rows.T * self.inverse @ on_rows
+        scores = products(self.coupled.solved_residual[:, None], on_rows, self.sample.clusters.starts)[:, 0]
+        modelled, shown = np.diag(by_model), np.square(scores).sum(axis=0)
+        widening = np.sqrt(np.divide(shown, modelled, out=np.ones(len(shown)), where=shown > modelled))
+        return np.asarray(by_model * np.outer(widening, widening))
 
     def _from_average_time(self, rows: Floats, fitted_share: float) -> tuple[Floats, Floats]:
         """The times' intercepts and centres, less their means over so many `rows` of each.

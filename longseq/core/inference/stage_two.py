@@ -55,6 +55,7 @@ class StageTwo:
     published_variance: Floats  # This is the paper's, which leaves out most of the slopes' error.
     # The coefficients are (a part with this variance) - loading beta, and that part is about independent of beta.
     variance_given_slopes: Floats
+    from_shared_intercepts: Floats  # Both variances include this part, which is due to the time effects.
     loading: Floats
     df: float
     sigma_b2: float
@@ -98,7 +99,8 @@ class StageTwo:
         variances = np.where(
             np.isnan(self._remaining), self.pooled_variances, self.residuals**2 / self._remaining
         )
-        return Variance(self.projection * variances @ self.projection.T, Satterthwaite(self.leverage, CR2))
+        matrix = self.projection * variances @ self.projection.T + self.from_shared_intercepts
+        return Variance(matrix, Satterthwaite(self.leverage, CR2))
 
     @cached_property
     def unequal_spread(self) -> UnequalSpread:
@@ -173,12 +175,14 @@ def fit_stage_two(panel: Panel, fit: Fit, effects: SubjectEffects, rules: Rules)
         elif panel.intercept is not None:
             from_slopes = fit.scale * common @ np.linalg.solve(fit.expected.total, common)
             published[panel.intercept, panel.intercept] += from_slopes
+    from_shared_intercepts = fit.variance_from_shared_intercepts(panel, restore @ projection)
     return StageTwo(
         effects=effects,
         intercept=panel.intercept,
         coefficients=restore @ (projection @ baselines),
-        published_variance=restore @ published @ restore.T,
-        variance_given_slopes=restore @ given_slopes @ restore.T,
+        published_variance=restore @ published @ restore.T + from_shared_intercepts,
+        variance_given_slopes=restore @ given_slopes @ restore.T + from_shared_intercepts,
+        from_shared_intercepts=from_shared_intercepts,
         loading=restore @ projection @ centres,
         df=df,
         sigma_b2=sigma_b2,

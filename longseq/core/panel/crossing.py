@@ -67,17 +67,24 @@ class Crossing:
 
     def parts(self, weight: Floats, columns: Floats) -> Parts:
         """Regress the columns on both sets of intercepts."""
-        if self.groups <= self.times:
-            of_groups, of_times = _solve(self.group, self.groups, self.time, self.times, weight, columns)
-        else:
-            of_times, of_groups = _solve(self.time, self.times, self.group, self.groups, weight, columns)
+        by_group, by_time, squares = _sums(self.group, self.groups, self.time, self.times, weight, columns)
+        of_groups, of_times = self.solve(weight, by_group, by_time, np.sqrt(squares))
         return Parts(of_groups, of_times, _less(columns, self.group, of_groups, self.time, of_times))
+
+    def solve(
+        self, weight: Floats, by_group: Floats, by_time: Floats, sizes: Floats
+    ) -> tuple[Floats, Floats]:
+        """The coefficients of the groups and of the times, for columns of these weighted sums and lengths."""
+        if self.groups <= self.times:
+            return _solve(self.group, by_group, self.time, by_time, weight, sizes)
+        return _solve(self.time, by_time, self.group, by_group, weight, sizes)[::-1]
 
 
 def _solve(
-    small: Integers, small_count: int, large: Integers, large_count: int, weight: Floats, columns: Floats
+    small: Integers, small_sums: Floats, large: Integers, large_sums: Floats, weight: Floats, sizes: Floats
 ) -> tuple[Floats, Floats]:
     """The coefficients of the smaller set of intercepts, and those of the larger."""
+    small_count, large_count = len(small_sums), len(large_sums)
     table: Floats | sparse.csr_array
     if small_count * large_count <= MOST_CELLS_PER_ROW * len(weight):
         table = _table(small, small_count, large, large_count, weight)
@@ -87,9 +94,8 @@ def _solve(
     small_margin, large_margin = (
         np.where(margin > 0, margin, 1.0)[:, None] for margin in (table.sum(axis=1), table.sum(axis=0))
     )
-    small_sums, large_sums, squares = _sums(small, small_count, large, large_count, weight, columns)
     schur = _Schur(table, small_margin, large_margin)
-    of_small = schur.solve(small_sums - table @ (large_sums / large_margin), np.sqrt(squares))
+    of_small = schur.solve(small_sums - table @ (large_sums / large_margin), sizes)
     return of_small, np.asarray((large_sums - table.T @ of_small) / large_margin)
 
 
@@ -148,23 +154,23 @@ def _table(small: Integers, small_count: int, large: Integers, large_count: int,
 
 @kernel
 def _sums(
-    small: Integers, small_count: int, large: Integers, large_count: int, weight: Floats, columns: Floats
+    group: Integers, groups: int, time: Integers, times: int, weight: Floats, columns: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The columns' weighted sums by each set of intercepts, and their weighted sums of squares."""
     width = columns.shape[1]
-    by_small, by_large, squares = (
-        np.zeros((small_count, width)),
-        np.zeros((large_count, width)),
+    by_group, by_time, squares = (
+        np.zeros((groups, width)),
+        np.zeros((times, width)),
         np.zeros(width),
     )
     for j in range(len(weight)):
-        a, b = np.uint64(small[j]), np.uint64(large[j])
+        a, b = np.uint64(group[j]), np.uint64(time[j])
         for k in range(width):
             weighted = weight[j] * columns[j, k]
-            by_small[a, k] += weighted
-            by_large[b, k] += weighted
+            by_group[a, k] += weighted
+            by_time[b, k] += weighted
             squares[k] += weighted * columns[j, k]
-    return by_small, by_large, squares
+    return by_group, by_time, squares
 
 
 @kernel

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from longseq.base.arrays import Floats
+from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import FitError, InputError
 from longseq.base.parallel import Map
 from longseq.base.quoting import quote_all
@@ -26,13 +26,14 @@ from longseq.core.panel.panel import Panel
 from longseq.core.varying.layout import NO_INFORMATION, Layout
 from longseq.core.varying.meta_analysis import Estimates, Pooling
 from longseq.core.varying.score_variance import ScoreModel, ScoreVariances
-from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
+from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run, vecmat
 from longseq.core.varying.subject_slopes import Raw, SubjectSlopes
 
 # A subject's equations are as good as linear over this change of its linear predictor.
 ROUGHLY_NEARBY = 0.1
 SETTLED = 0.01  # The search ends once no working slope would change a linear predictor by more.
 MOST_ROUNDS = 100
+MOST_BEND = 0.5
 # Under a serial covariance, a slope that should be infinite may stop where it has about this share of its information.
 NEARLY_INFINITE = 0.05
 
@@ -157,7 +158,8 @@ def _combined(slopes: SubjectSlopes, common: Floats, factors: Floats) -> Pooling
     """
     q, subjects = slopes.q, len(slopes.point)
     target = np.hstack((slopes.point[:, :q], np.tile(common, (subjects, 1))))
-    pooling, bend = None, None
+    pooling, bend, is_stuck = None, None, np.zeros(subjects, dtype=bool)
+    pace, last_step = np.ones(subjects), np.zeros((subjects, q))
     for _ in range(MOST_ROUNDS):
         derivative = slopes.safe_derivative(slopes.finite_root())[0][:, :q]
         score = slopes.score[:, :q] - matvec(derivative, target - slopes.point)
@@ -170,18 +172,46 @@ def _combined(slopes: SubjectSlopes, common: Floats, factors: Floats) -> Pooling
         share = pooling.between @ pooling.precisions[:subjects]
         lacking = pooling.shrunken[:subjects] - target[:, :q]
         step = np.linalg.solve(np.eye(q) - share @ drift, lacking[:, :, None])[:, :, 0]
+        # REML can jump between two maxima, so a subject that turns back sharply takes shorter steps from then on.
+        pace[np.vecdot(step, last_step) < -np.vecdot(last_step, last_step) / 2] /= 2
+        last_step = step = np.where(is_stuck[:, None], 0, pace[:, None] * step)
         target[:, :q] += step
-        if slopes.visit(target, ROUGHLY_NEARBY).any() or slopes.distance(matvec(drift, step)).max() > SETTLED:
+        has_moved = _move(slopes, target, is_stuck)
+        if has_moved or slopes.distance(matvec(drift, step)).max() > SETTLED:
             continue
-        if bend is not None:
+        if bend is not None or not (bend := _bend(slopes, pooling)).any():
             return pooling
-        values, vectors = np.linalg.eigh(pooling.between - share @ pooling.between)
-        if not (bend := slopes.mean_bend(vectors * np.sqrt(values.clip(0))[:, None])).any():
-            return pooling
+        last_step = np.zeros((subjects, q))
     raise FitError(
         "The subjects' own slopes and their spread did not converge. Use correlation=independence, or let fewer "
         "terms vary."
     )
+
+
+def _move(slopes: SubjectSlopes, target: Floats, is_stuck: Flags) -> bool:
+    """Visit the subjects at `target`, and return whether any was far from it.
+
+    A subject whose fitted means would leave their range is marked in `is_stuck`, and its target stays where it is.
+    """
+    before = slopes.point[:, : slopes.q].copy()
+    is_far = slopes.visit(target, ROUGHLY_NEARBY)
+    point = slopes.point[:, : slopes.q]
+    is_short = slopes.distance(target[:, : slopes.q] - point) > ROUGHLY_NEARBY
+    is_stuck |= is_short & (slopes.distance(point - before) < ROUGHLY_NEARBY)
+    target[is_stuck] = slopes.point[is_stuck]
+    return bool((is_far & ~is_stuck).any())
+
+
+def _bend(slopes: SubjectSlopes, pooling: Pooling) -> Floats:
+    """What each score gains by being averaged over the subject's true slopes, whose variance is T - S T.
+
+    The expansion holds only while it moves a shrunken slope by a fraction of its SD, so it is cut off there.
+    """
+    between = pooling.between
+    values, vectors = np.linalg.eigh(between - between @ pooling.precisions[: len(slopes.point)] @ between)
+    axes = vectors * np.sqrt(values.clip(0))[:, None]
+    bend = slopes.mean_bend(axes)
+    return np.asarray(bend / np.maximum(np.linalg.norm(vecmat(bend, axes), axis=1) / MOST_BEND, 1)[:, None])
 
 
 def _working_slopes(slopes: SubjectSlopes, point: Floats, score: Floats, factors: Floats) -> Estimates:

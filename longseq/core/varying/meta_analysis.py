@@ -325,7 +325,11 @@ class Spread:
         return self.tau**2 / (self.tau**2 + self.typical_variance)
 
     def interval(self, confidence: float, reference: Reference = CHI_SQUARE) -> tuple[float, float]:
-        """The values of tau at which the misfit is not extreme (Viechtbauer 2007)."""
+        """The values of tau at which the misfit is not extreme (Viechtbauer 2007).
+
+        Estimates that agree better than chance can leave none, which would read as certainty that tau is 0. The upper
+        limit is then that of the profile likelihood.
+        """
 
         def quantile(share: float, tau: float) -> float:
             return reference.diluted(self.typical_variance / (self.typical_variance + tau**2)).quantile(
@@ -344,7 +348,16 @@ class Spread:
                 high *= 4
             return float(brentq(excess, 0, high, xtol=1e-10 * high))
 
-        return limit((1 - confidence) / 2), limit((1 + confidence) / 2)
+        return limit((1 - confidence) / 2), limit((1 + confidence) / 2) or self._profile_limit(confidence)
+
+    def _profile_limit(self, confidence: float) -> float:
+        def deviance(tau: float) -> float:
+            return float(self._at(np.array([tau])).deviance[0])
+
+        most, high = deviance(self.tau) + special.chdtri(1, 1 - confidence), np.sqrt(self.typical_variance)
+        while high < self.tau or deviance(high) < most:
+            high *= 4
+        return float(brentq(lambda tau: deviance(tau) - most, self.tau, high, xtol=1e-10 * high))
 
     @cached_property
     def _posterior(self) -> tuple[Floats, _OnGrid, Floats]:
