@@ -208,3 +208,29 @@ def test_the_shock_warning_suggests_time_effects_where_they_leave_the_term(formu
 def test_what_cannot_work_is_refused_with_its_reason(panel, options, message):
     with pytest.raises(longseq.InputError, match=message):
         fit(panel, **options)
+
+
+def cohorts():
+    """Two arms of 10 subjects. One is seen at the times 0 to 20, and the other at 20 to 40."""
+    rng, subject = np.random.default_rng(0), np.repeat(range(20), 21)
+    time = np.tile(range(21), 20) + 20 * (subject % 2)
+    frame = pd.DataFrame({"subject": subject, "time": time, "arm": subject % 2, "x": rng.normal(size=420)})
+    return frame.assign(m=rng.normal(size=41)[time] + rng.normal(size=420))
+
+
+def test_a_subject_level_term_has_the_error_of_the_time_effects():
+    frame = cohorts()
+    result = fit(frame, "m ~ arm", family="gaussian")
+    # The subjects do not differ, so least squares with dummies has the right error for the arms' difference.
+    columns = [pd.get_dummies(frame["subject"]), pd.get_dummies(frame["time"], drop_first=True)]
+    contrast = np.append(np.tile([-0.1, 0.1], 10), np.zeros(40))
+    expected = sm.OLS(frame["m"], np.column_stack(columns).astype(float)).fit().t_test(contrast)
+    assert_allclose(result.estimates.loc["arm", "estimate"], expected.effect.item())
+    assert 0.95 < result.estimates.loc["arm", "se"] / expected.sd.item() < 1.3
+
+
+@pytest.mark.parametrize(("term", "is_warned"), [("arm", True), ("I(subject < 10)", False)])
+def test_a_comparison_across_strata_of_time_is_not_adjusted_and_says_so(term, is_warned):
+    frame = cohorts().assign(block=lambda frame: frame["time"] // 7)
+    result = fit(frame, f"m ~ {term} + x", family="gaussian", strata="block")
+    assert ("times_unlinked" in codes(result)) == is_warned

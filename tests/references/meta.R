@@ -23,9 +23,14 @@ slopes <- round(t(sapply(variances, function(v) 1:3 + t(chol(v + 0.3 * (diag(3) 
 long <- data.frame(y = c(t(slopes)), column = factor(rep(1:3, k)), subject = rep(1:k, each = 3))
 vector <- rma.mv(y, bldiag(variances), mods = ~ 0 + column, random = ~ column | subject, struct = "UN", data = long,
                  control = list(rel.tol = 1e-12, sing.tol = 1e-20))
+# These agree so well that no tau makes their Q likely.
+alike <- list(y = c(0.28, 0.3, 0.31, 0.33, 0.29, 0.3), v = c(0.02, 0.05, 0.1, 0.03, 0.2, 0.04))
+fit <- rma(alike$y, alike$v, control = exact)
+alike$tau_limits <- confint(fit, type = "PL", control = exact)$random["tau", 2:3]
 jsonlite::write_json(
   list(metafor = format(packageVersion("metafor")),
        cases = list(case(8, 0.4, FALSE), case(20, 0.6, TRUE), case(12, 0, FALSE), case(3, 1, FALSE)), precise = precise,
+       alike = alike,
        vector = list(slopes = slopes, variances = variances, mean = coef(vector), variance = unname(vcov(vector)),
                      between = unname(vector$G), q = vector$QE)),
   "tests/references/meta.json", auto_unbox = TRUE, digits = NA, null = "null")

@@ -36,6 +36,11 @@ def test_one_slope_equals_metafor(case):
         assert_allclose(value, case[name], rtol=1e-7, atol=1e-6, err_msg=name)
 
 
+def test_slopes_that_agree_better_than_chance_get_the_profile_likelihoods_limit():
+    case = METAFOR["alike"]
+    assert_allclose(Spread(estimates_of(case["y"], case["v"])).interval(0.95), case["tau_limits"], rtol=1e-6)
+
+
 def test_the_range_of_precise_slopes_equals_metafor():
     estimates = estimates_of(METAFOR["precise"]["y"], np.full(9, 1e-6))
     pooling = Pooling.by_reml(estimates)

@@ -214,3 +214,46 @@ def test_a_pooled_fit_says_which_average_it_reports(sd, options, words):
 def test_what_cannot_work_is_refused_with_its_reason(frame, options, message):
     with pytest.raises(longseq.LongseqError, match=message):
         fit(frame, **options)
+
+
+def independent_rows(seed, subjects, rows, sd, exposed=0.5):
+    """A yes-or-no `x`, with the `effect` that each subject's own slope gives it. The slopes' mean is 0.4 exactly."""
+    rng, subject = np.random.default_rng(seed), np.repeat(range(subjects), rows)
+    slopes, x = 0.4 + sd * stats.zscore(rng.normal(size=subjects)), rng.random(len(subject)) < exposed
+    columns = {"subject": subject, "time": np.tile(range(rows), subjects), "x": x.astype(float)}
+    return pd.DataFrame(columns | {"effect": slopes[subject] * x}), rng
+
+
+def test_a_few_exposed_events_in_each_subject_do_not_bias_the_mean():
+    """A first-order working slope would put the mean at about 0.5."""
+    frame, rng = independent_rows(0, 2000, 60, 0.7, exposed=0.1)
+    frame["y"] = rng.poisson(0.4 * np.exp(frame["effect"]))
+    spread = longseq.fit(frame, "y ~ x", "subject", "time", varying="x", **MODEL).heterogeneity.loc["x"]
+    assert_allclose(spread[["mean", "tau"]], [0.4, 0.7], atol=0.055)
+
+
+def test_separated_subjects_are_not_taken_for_heterogeneity():
+    p_values = []
+    for seed in range(5):
+        frame, rng = independent_rows(seed, 100, 12, 0.0)
+        frame["y"] = (rng.logistic(size=len(frame)) < 2.5 * frame["effect"]).astype(int)
+        result = longseq.fit(frame, "y ~ x", "subject", "time", varying="x", family="binomial")
+        p_values.append(result.heterogeneity.loc["x", "p_value"])
+    assert min(p_values) > 0.01
+
+
+def test_shrunken_slopes_stay_among_the_raw_ones_where_the_score_is_steep():
+    """Under GOUP a step's score rests on a few rows, and can be several times as steep as expected."""
+    for seed in range(12):
+        frame = diaries(seed, subjects=24, days=100, rate=30.0, latent=1.0)
+        result = longseq.fit(frame, "y ~ I(time > 50)", "subject", "time", varying="time", correlation="goup")
+        assert result.varying["shrunk"].abs().max() < result.varying["estimate"].abs().max() + 0.1
+
+
+@pytest.mark.parametrize(("outcome", "family"), [("y", "poisson"), ("b", "binomial")])
+def test_a_separated_subject_that_sways_the_spread_is_named(frame, outcome, family):
+    extreme = frame["y"] * (1 - frame["x"]) if outcome == "y" else frame["x"].astype(int)
+    frame = frame.assign(**{outcome: frame[outcome].where(frame["subject"] != 2, extreme)})
+    result = longseq.fit(frame, f"{outcome} ~ x", "subject", "time", varying="x", family=family)
+    (message,) = [note.message for note in result.warnings if note.code == "effect_unmeasured"]
+    assert "'2'" in message and "most of the spread" in message

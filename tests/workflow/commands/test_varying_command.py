@@ -66,6 +66,12 @@ def test_shared_placebos_are_left_out_under_time_effects(run):
     assert "'step' is shared by all subjects" in finished.err
 
 
+def test_the_placebo_for_subjects_is_left_out_if_it_would_vary(run):
+    words = "experiment=placebo", "model.varying=[placebo]", "study.only=[row,subject,default]"
+    finished = run("study", *SIMULATED, *words, "study.replicates=1", "engine=threads")
+    assert "'subject' is constant within subjects" in finished.err
+
+
 @pytest.mark.parametrize(("subjects", "named"), [(8, 8), (300, 21)])
 def test_the_forest_of_subjects_keeps_its_size_and_names_some(subjects, named):
     frame = simulate(subjects=subjects, length=30, covariate="binary", mean_count=10)
