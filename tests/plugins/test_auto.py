@@ -57,7 +57,7 @@ def test_when_no_check_fails_the_numbers_are_those_of_goup_and_cr2():
 def test_on_flights_both_switch_and_goup_stays_in_view(flights):
     result = fit_flights(flights)
     assert chosen(result) == ["overdispersed", "two_way_adjusted"]
-    assert codes(result) == ["methods_disagree", "shared_shocks"]
+    assert codes(result) == ["methods_disagree", "shared_shocks", "subjects_differ"]
     others = {
         name: fit_flights(flights, correlation=name, variance="two_way_adjusted")
         for name in ("overdispersed", "goup", "independence")

@@ -38,7 +38,7 @@ def time_effect_notes(
 
 
 def _unlinked_notes(panel: Panel, fit: TimeEffectsFit, stage_two: StageTwo) -> Iterator[Note]:
-    """Times are compared only within a linked set. So a coefficient that leans on some sets is not adjusted for time."""
+    """Times are compared only within a linked set, so a comparison between sets is not adjusted for time."""
     if not stage_two.is_effect.any() or not (linked_set := fit.crossing.linked_sets[1]).any():
         return
     reliance = fit.reliance_on_times(panel, stage_two.projection, np.ones(len(fit.mean)))

@@ -107,7 +107,7 @@ class Fit:
         return replace(panel, offset=panel.offset + self.of_own_slopes)
 
     def variance_from_shared_intercepts(self, panel: Panel, projection: Floats) -> Floats:
-        """Return what the errors of intercepts that subjects share add to the variance of `projection` @ baselines."""
+        """Return what the errors of shared intercepts add to the variance of `projection` @ the `panel`'s baselines."""
         return np.zeros((len(projection), len(projection)))
 
     def restored(self, cell_squares: Floats) -> Floats:

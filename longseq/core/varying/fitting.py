@@ -26,7 +26,7 @@ from longseq.core.panel.panel import Panel
 from longseq.core.varying.layout import NO_INFORMATION, Layout
 from longseq.core.varying.meta_analysis import Estimates, Pooling
 from longseq.core.varying.score_variance import ScoreModel, ScoreVariances
-from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run, vecmat
+from longseq.core.varying.stacks import inverse, matvec, pseudo_power, times_by_run, vecmat
 from longseq.core.varying.subject_slopes import Raw, SubjectSlopes
 
 # A subject's equations are as good as linear over this change of its linear predictor.
@@ -171,7 +171,7 @@ def _combined(slopes: SubjectSlopes, common: Floats, factors: Floats) -> Pooling
         drift = pseudo_power(information, -1, NO_INFORMATION) @ (information - derivative[:, :, :q])
         share = pooling.between @ pooling.precisions[:subjects]
         lacking = pooling.shrunken[:subjects] - target[:, :q]
-        step = np.linalg.solve(np.eye(q) - share @ drift, lacking[:, :, None])[:, :, 0]
+        step = matvec(inverse(np.eye(q) - share @ drift), lacking)
         # REML can jump between two maxima, so a subject that turns back sharply takes shorter steps from then on.
         pace[np.vecdot(step, last_step) < -np.vecdot(last_step, last_step) / 2] /= 2
         last_step = step = np.where(is_stuck[:, None], 0, pace[:, None] * step)

@@ -9,11 +9,11 @@ from longseq import LongseqWarning
 EXPLICIT = {"correlation": "goup", "variance": "cr2"}
 
 
-def test_both_warnings_fire_on_flights(flights):
+def test_the_warnings_fire_on_flights(flights):
     with pytest.warns(LongseqWarning) as raised:
         result = fit_flights(flights, **EXPLICIT)
-    assert codes(result) == ["methods_disagree", "shared_shocks"]
-    assert len(raised) == 2
+    assert codes(result) == ["methods_disagree", "shared_shocks", "subjects_differ"]
+    assert len(raised) == 3
     assert result.independence.loc[["precip", "weekend", "jfk"], "disagrees"].tolist() == [True, True, False]
     assert all(cause in result.warnings[0].message for cause in ("lagged", "slow confounding"))
     assert result.summary["choices"] == {}

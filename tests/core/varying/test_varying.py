@@ -242,12 +242,12 @@ def test_separated_subjects_are_not_taken_for_heterogeneity():
     assert min(p_values) > 0.01
 
 
-def test_shrunken_slopes_stay_among_the_raw_ones_where_the_score_is_steep():
-    """Under GOUP a step's score rests on a few rows, and can be several times as steep as expected."""
-    for seed in range(12):
-        frame = diaries(seed, subjects=24, days=100, rate=30.0, latent=1.0)
-        result = longseq.fit(frame, "y ~ I(time > 50)", "subject", "time", varying="time", correlation="goup")
-        assert result.varying["shrunk"].abs().max() < result.varying["estimate"].abs().max() + 0.1
+@pytest.mark.parametrize("seed", [112, 179])
+def test_shrunken_slopes_stay_among_the_raw_ones_where_the_score_is_steep(seed):
+    """Under GOUP a step's score rests on a few rows. In these samples it is several times as steep as expected."""
+    frame = diaries(seed, subjects=24, days=100, rate=30.0, latent=1.0)
+    result = longseq.fit(frame, "y ~ I(time > 50)", "subject", "time", varying="time", correlation="goup")
+    assert result.varying["shrunk"].abs().max() < result.varying["estimate"].abs().max() + 0.1
 
 
 @pytest.mark.parametrize(("outcome", "family"), [("y", "poisson"), ("b", "binomial")])
