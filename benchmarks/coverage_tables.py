@@ -112,7 +112,7 @@ def varying_table(spread: str) -> str:
     intervals = ["x: a subject", "x: a subject, shrunk", "x", "x: a new subject"]
     for name in summary.index.unique(0):
         if name.endswith(spread):
-            default, usual = (summary.xs((name, method)) for method in ("default", "quasi_poisson"))
+            default, usual = (summary.loc[name].loc[method] for method in ("default", "quasi_poisson"))
             rows.append(
                 [
                     name.removesuffix(f"_{spread}"),

@@ -104,7 +104,6 @@ def peer_rows(frame: pd.DataFrame) -> Iterator[list[str]]:
         )
 
     yield from fepois_rows()
-    yield from time_effect_rows()
     ours, stepped = timed(partial(fit, frame), 21)[0], fit(frame, correlation="goup_published")
     effects = robust.subjects["effect"][frame["subject"].astype(str)].to_numpy()
     mean = (frame["exposure"] * np.exp(effects + slope(robust)[0] * frame["x"])).to_numpy()
@@ -287,6 +286,7 @@ if __name__ == "__main__":
     sections = {
         "machine": machine(),
         "peers": table(header, list(peer_rows(simulated())), left=2),
+        "time effects": table(header, list(time_effect_rows()), left=2),
         "scaling": table(["subjects x rows", "time", "ratio", "memory", "ratio"], list(scaling_rows())),
         "varying": table(
             ["subjects x rows", "plain", "varying", "ratio", "for a subject"], list(varying_rows())
