@@ -146,7 +146,7 @@ class TimeEffectsFit(Fit):
         It matters where groups of subjects share few times. With r the reliance and S the times' Schur complement, its
         variance is r' S^-1 r by the model. That is raised to the sandwich by subject, where that is larger.
         """
-        if len(projection) == 1:
+        if len(projection) == 1 and panel.intercept is not None:
             return np.zeros((1, 1))
         crossing, linked_set = self.crossing, self.crossing.linked_sets[1]
         reliance = self.reliance_on_times(

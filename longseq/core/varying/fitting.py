@@ -33,7 +33,7 @@ from longseq.core.varying.subject_slopes import Raw, SubjectSlopes
 ROUGHLY_NEARBY = 0.1
 SETTLED = 0.01  # The search ends once no working slope would change a linear predictor by more.
 MOST_ROUNDS = 100
-MOST_BEND = 0.5
+MOST_BEND = 0.5  # Averaging a score moves a shrunken slope by at most this share of its SD.
 # Under a serial covariance, a slope that should be infinite may stop where it has about this share of its information.
 NEARLY_INFINITE = 0.05
 
