@@ -19,6 +19,7 @@ from longseq.core.fitting.fit import Chunk, Fit
 from longseq.core.inference.periods import Periods
 from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
+from longseq.core.kernels.moments import sums_by
 from longseq.core.panel.panel import Panel
 
 # Subjects clearly differ below this p-value, if their slopes vary at least so many times as much as by chance.
@@ -116,10 +117,7 @@ def _by_subject(fit: Fit, to_scores: Floats, to_information: Floats, threads: Ma
 
     def residuals_and_shares(values: Floats, group: Integers) -> tuple[Floats, Floats]:
         """The values less each cell's share of its group's total, and those shares of the information."""
-        totals, weights = (
-            np.column_stack([np.bincount(group, column) for column in table.T])
-            for table in (values, information)
-        )
+        totals, weights = sums_by(group, values), sums_by(group, information)
         shares = information / np.where(weights > 0, weights, np.inf)[group]
         return values - shares * totals[group], shares
 

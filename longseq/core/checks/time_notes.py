@@ -12,6 +12,7 @@ from longseq.base.quoting import quote, quote_all
 from longseq.core.fitting.time_effects import TimeEffectsFit
 from longseq.core.inference.periods import Periods
 from longseq.core.inference.stage_two import StageTwo
+from longseq.core.kernels.moments import sums_by
 from longseq.core.panel.panel import Panel
 from longseq.core.panel.sequences import Sequences
 
@@ -42,7 +43,7 @@ def _unlinked_notes(panel: Panel, fit: TimeEffectsFit, stage_two: StageTwo) -> I
     if not stage_two.is_effect.any() or not (linked_set := fit.crossing.linked_sets[1]).any():
         return
     reliance = fit.reliance_on_times(panel, stage_two.projection, np.ones(len(fit.mean)))
-    across = np.array([np.abs(np.bincount(linked_set, column)).sum() for column in reliance.T])
+    across = np.abs(sums_by(linked_set, reliance)).sum(axis=0)
     leans = stage_two.is_effect & (across > MOST_ACROSS * np.abs(stage_two.projection).sum(axis=1))
     if not (names := panel.named(panel.subject_columns[leans])):
         return

@@ -24,8 +24,8 @@ class StrataAsTerms(NamedTuple):
     @staticmethod
     def of(inference: Inference, rules: Rules) -> "StrataAsTerms":
         panel = inference.panel
-        divisions = [panel.stratum] if panel.stratum is not None and rules.criteria_count_strata else []
-        if not divisions and panel.time_code is None:
+        stratum = panel.stratum if rules.criteria_count_strata else None
+        if stratum is None and panel.time_code is None:
             return StrataAsTerms()
         subject = np.repeat(np.arange(len(panel.lengths)), panel.lengths)
         rows = informative_rows(panel.family, panel.outcome, subject)  # A fit without strata has these.
@@ -33,7 +33,7 @@ class StrataAsTerms(NamedTuple):
         def distinct(codes: Integers) -> int:
             return int(np.count_nonzero(np.bincount(codes[rows])))
 
-        coefficients = sum(distinct(codes) - distinct(subject) for codes in divisions)
+        coefficients = 0 if stratum is None else distinct(stratum) - distinct(subject)
         if panel.time_code is not None:
             coefficients += distinct(panel.time_code) - 1
         return StrataAsTerms(coefficients, int(rows.sum()) - len(inference.fit.sample.outcome))

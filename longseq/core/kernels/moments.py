@@ -41,6 +41,11 @@ def exponentiate(values: Floats) -> None:
         values[j] = exp(values[j])
 
 
+def sums_by(labels: Integers, values: Floats) -> Floats:
+    """Labels x columns: the sums of the rows that have each label, wherever they lie."""
+    return np.column_stack([np.bincount(labels, column) for column in values.T])
+
+
 def products(
     left: Floats,
     right: Floats,

@@ -54,7 +54,7 @@ class VaryingEffects:
         has_full_rank = np.linalg.matrix_rank(root, rtol=1e-10) == root.shape[1]
         return len(root) == len(self.slopes.layout.to_subjects) and bool(has_full_rank.all())
 
-    def _on_own_slopes(self, contrasts: Floats) -> Floats:
+    def _on_varying_slopes(self, contrasts: Floats) -> Floats:
         return contrasts[..., self.slopes.layout.varying] @ self.slopes.to_slopes
 
     def _of_common(self, contrasts: Floats) -> Floats:
@@ -63,19 +63,21 @@ class VaryingEffects:
 
     def shrunken(self, contrasts: Floats) -> Floats:
         """Subjects x contrasts: the best prediction of each subject's."""
-        values = self.slopes.pooling.shrunken @ self._on_own_slopes(contrasts).T + self._of_common(contrasts)
+        values = self.slopes.pooling.shrunken @ self._on_varying_slopes(contrasts).T + self._of_common(
+            contrasts
+        )
         return np.where(self.slopes.layout.has_moderators[:, None], values, np.nan)
 
     def _spread(self, contrast: Floats) -> Spread:
-        on_own = self._on_own_slopes(contrast)
+        on_varying = self._on_varying_slopes(contrast)
         return self._spreads.get(
-            on_own.tobytes(), lambda: Spread(self.slopes.pooling.estimates.of(on_own[None]))
+            on_varying.tobytes(), lambda: Spread(self.slopes.pooling.estimates.of(on_varying[None]))
         )
 
     def by_subject(self, contrast: Floats, confidence: float) -> BySubject:
         slopes, raw = self.slopes, self.slopes.raw
-        on_own, of_common, subjects = (
-            self._on_own_slopes(contrast),
+        on_varying, of_common, subjects = (
+            self._on_varying_slopes(contrast),
             self._of_common(contrast),
             len(slopes.layout.to_subjects),
         )
@@ -83,12 +85,14 @@ class VaryingEffects:
         def padded(values: Floats, has_value: Flags | bool = True) -> Floats:
             return np.append(np.where(has_value, values, np.nan), np.full(subjects - len(values), np.nan))
 
-        on_common = contrast[slopes.layout.common] - on_own @ raw.on_common
+        on_common = contrast[slopes.layout.common] - on_varying @ raw.on_common
         from_common = np.vecdot(on_common @ self.variance.of_common.variance.matrix, on_common)
-        is_finite = raw.is_finite(on_own)
-        estimate = padded(raw.slopes[:, : len(on_own)] @ on_own + of_common, is_finite)
-        se = padded(np.sqrt((on_own @ slopes.raw_variances @ on_own + from_common).clip(0)), is_finite)
-        df = padded(slopes.whole.df(on_own), is_finite)
+        is_finite = raw.is_finite(on_varying)
+        estimate = padded(raw.slopes[:, : len(on_varying)] @ on_varying + of_common, is_finite)
+        se = padded(
+            np.sqrt((on_varying @ slopes.raw_variances @ on_varying + from_common).clip(0)), is_finite
+        )
+        df = padded(slopes.whole.df(on_varying), is_finite)
         half_width = se * special.stdtrit(df, (1 + confidence) / 2)
 
         spread, shrunk = self._spread(contrast), self.shrunken(contrast[None])[:, 0]
@@ -124,7 +128,7 @@ class VaryingEffects:
         subjects = int(spread.is_informed.sum())
         if spread.df < 1:
             return Heterogeneity(subjects, np.nan, np.nan, np.nan, np.nan, Cochran(np.nan, 0, np.nan), np.nan)
-        reference = self.slopes.between_subjects.reference(self._on_own_slopes(contrast)[None])
+        reference = self.slopes.between_subjects.reference(self._on_varying_slopes(contrast)[None])
         on_means = contrast[self.slopes.layout.of_means]
         # Estimates that agree by chance make Hartung and Knapp's variance small, which must not narrow the range.
         of_mean = max(self.variance.of(contrast[None]).item(), float(on_means @ pooling.variance @ on_means))
@@ -139,7 +143,7 @@ class VaryingEffects:
 
     def joint_test(self, slopes: Integers) -> tuple[int, Cochran]:
         """How many subjects inform these varying slopes, and the test that they differ in none of them."""
-        contrasts = self._on_own_slopes(np.eye(len(self.slopes.fit.coefficients))[slopes])
+        contrasts = self._on_varying_slopes(np.eye(len(self.slopes.fit.coefficients))[slopes])
         estimates = self.slopes.pooling.estimates.of(contrasts)
         reference = self.slopes.between_subjects.reference(np.linalg.qr(contrasts.T)[0].T)
         return int(np.count_nonzero(estimates.ranks)), estimates.cochran(reference)

@@ -13,12 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
-from longseq.base.arrays import Floats, Integers
+from longseq.base.arrays import Floats
 from longseq.base.parallel import Map
 from longseq.core.fitting.fit import Fit
 from longseq.core.inference.periods import Periods
 from longseq.core.inference.residual_series import BLOCKS_FACTOR, Rows
 from longseq.core.kernels.chunks import chunks
+from longseq.core.kernels.moments import sums_by
 from longseq.core.varying.calibration import (
     LEAST_DF,
     NEGLIGIBLE,
@@ -165,7 +166,7 @@ class ScoreModel:
         rows, blocks = self._rows, self._divisions[1]
         by_block, period = blocks.sums(np.add.reduceat(weights, blocks.cell_starts[:-1])), blocks.period
         alone, present = np.square(by_block).sum(axis=1), np.bincount(period)[period]
-        products = np.square(_sums_by(period, by_block)).sum() - alone.sum()
+        products = np.square(sums_by(period, by_block)).sum() - alone.sum()
         rho = float(np.clip(products / max(alone @ (present - 1), NEGLIGIBLE), 0, 1))
         time = (
             Periods.single_times(self.fit.sample.clusters).firsts.searchsorted(rows.subjects.time, "right")
@@ -274,13 +275,9 @@ class ScoreModel:
         subject, period, root = blocks.subject, blocks.period, self._roots[0]
         weighted = root @ pseudo_power(modelled, -1, NEGLIGIBLE * np.trace(modelled.mean(axis=0)))
         inverse = np.linalg.inv((weighted @ root).sum(axis=0))
-        of_mean = _sums_by(period, matvec(weighted[subject], scores)) @ inverse
+        of_mean = sums_by(period, matvec(weighted[subject], scores)) @ inverse
         leverage = np.einsum("iab,ba->i", weighted @ root, inverse) / scores.shape[1]
         return (
             scores - matvec(root[subject], of_mean[period]),
             expected * (1 - leverage)[subject, None, None],
         )
-
-
-def _sums_by(labels: Integers, values: Floats) -> Floats:
-    return np.column_stack([np.bincount(labels, column) for column in values.T])

@@ -164,9 +164,14 @@ def test_each_subject_has_its_own_curve_whatever_the_basis(frame):
     raw, orthogonal = (fit(frame, f"y ~ x + {terms}", "w", **MODEL) for terms in ("w + I(w^2)", "poly(w, 2)"))
     effects = [result.effect("w", at=2, reference=0, by_subject=True) for result in (raw, orthogonal)]
     pd.testing.assert_frame_equal(*effects, atol=5e-3, rtol=0, check_exact=False)
-    own = np.eye(8)[frame["subject"]]
+    indicators = np.eye(8)[frame["subject"]]
     design = np.column_stack(
-        (own * frame[["w"]].to_numpy(), own * frame[["w"]].to_numpy() ** 2, own, frame["x"])
+        (
+            indicators * frame[["w"]].to_numpy(),
+            indicators * frame[["w"]].to_numpy() ** 2,
+            indicators,
+            frame["x"],
+        )
     )
     slopes = sm.GLM(frame["y"].to_numpy(), design, sm.families.Poisson()).fit(tol=1e-13).params
     assert_allclose(effects[0]["estimate"], 2 * slopes[:8] + 4 * slopes[8:16], atol=1e-5)
