@@ -13,7 +13,8 @@ from longseq.base.seeds import Seed
 from longseq.contracts import DataSource, Family, Model, Resampling, VarianceEstimator, WorkingCorrelation
 from longseq.core.analysis import Analysis, analyse
 from longseq.core.method import Method
-from longseq.core.panel.panel import Panel, build_panel
+from longseq.core.panel.building import build_panel
+from longseq.core.panel.panel import Panel
 from longseq.data.model_data import prepare
 from longseq.workflow.config.components import by_name
 

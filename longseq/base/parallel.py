@@ -53,14 +53,21 @@ ONE_WORKER = Workers()
 
 @contextmanager
 def thread_map(workers: int) -> Iterator[Map]:
+    """Yield a map over threads. Once they have ended it runs serially, since a result may outlive them."""
+    is_open = True
     with ThreadPoolExecutor(workers) as pool:
 
         def threaded(
             function: Callable[[Argument], Returned], arguments: Sequence[Argument], /
         ) -> list[Returned]:
-            return list(pool.map(function, arguments)) if len(arguments) > 1 else serial(function, arguments)
+            if is_open and len(arguments) > 1:
+                return list(pool.map(function, arguments))
+            return serial(function, arguments)
 
-        yield threaded if workers > 1 else serial
+        try:
+            yield threaded if workers > 1 else serial
+        finally:
+            is_open = False
 
 
 @cache

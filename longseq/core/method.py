@@ -181,23 +181,21 @@ class Method:
         return self.subject_effects.fixed
 
     def plan(self, panel: Panel) -> Plan:
-        ties = panel.time[1:] == panel.time[:-1]
-        ties[panel.starts[1:-1] - 1] = False  # These pairs belong to two subjects.
         return Plan(
             fixed_effects=self.fixed_effects,
             resampled=self.resampling.draws > 0,
             has_time=panel.has_time,
-            tied_times=bool(np.any(ties)),
+            tied_times=panel.has_tied_times,
             lengths=panel.lengths,
             counts=panel.family.is_counts,
-            weighted=panel.distribution.weight is not None,
-            time_effects=panel.time_code is not None,
+            weighted=panel.scaling.is_weighted,
+            time_effects=panel.has_time_effects,
         )
 
     def check(self, panel: Panel) -> None:
         """Raise with the reason of any component that declines."""
         plan = self.plan(panel)
-        if panel.stratum is not None and not plan.fixed_effects:
+        if panel.has_strata and not plan.fixed_effects:
             raise InputError(
                 "model.strata splits each subject's intercept, and subject_effects=none has none. Use "
                 "subject_effects=ls, or put those terms in the formula."

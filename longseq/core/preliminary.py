@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 
 from longseq.base.notes import InputError
-from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import WorkingCovariance
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.general import SeparationError
@@ -29,11 +28,13 @@ from longseq.core.inference.baselines import HALF_EVENT
 from longseq.core.inference.stage_two import fit_stage_two
 from longseq.core.panel.intercepts import SubjectIntercepts, intercepts_of
 from longseq.core.panel.panel import Panel
+from longseq.core.panel.part import Part
 from longseq.core.panel.sample import Sample
 from longseq.core.rules import CURRENT_RULES, Rules
 from longseq.core.subject_effects import LeastSquares, Reweighted
 
 NONE_HELD = HeldParameters()
+BY_LIKELIHOOD = "The likelihood of the serial correlation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,6 @@ class Preliminary:
     """
 
     panel: Panel
-    threads: Map = serial
     rules: Rules = CURRENT_RULES
     _memo: Memo = field(default_factory=Memo, repr=False)
 
@@ -102,17 +102,19 @@ class Preliminary:
             )
         intercepts = intercepts_of(panel, fixed_effects)
         sample = Sample.of(panel, intercepts)
-        check_sample(panel, sample, self.threads)
+        check_sample(panel, sample)
         try:
-            return fit_independence(sample, threads=self.threads)
+            return fit_independence(sample)
         except SeparationError as error:
             raise separated(error.direction, panel.named(intercepts.columns(panel))) from None
 
     def _estimate_goup(self, fit: Fit, held: HeldParameters) -> WorkingCovariance:
         if not self.panel.family.is_counts:
             if self.rules.goup_suits_data and has_few_rows(fit.as_solved) and held.sigma_c2 is None:
-                return serial_by_likelihood(fit.as_solved, held.gamma)
-            return estimate_serial(fit.as_solved, held, self.threads)
+                return fit.as_solved.with_all_rows(
+                    partial(serial_by_likelihood, gamma=held.gamma), BY_LIKELIHOOD
+                )
+            return estimate_serial(fit.as_solved, held)
         if fit.sample.fixed_effects:
             return self._goup_of_counts(fit.as_solved, held)
         # The serial part is still estimated within subjects. About marginal means, the busiest would decide it all.
@@ -125,22 +127,29 @@ class Preliminary:
         """Take the estimator that suits the data: a likelihood on few rows, and otherwise the products of pairs."""
         if self.rules.goup_suits_data:
             if has_few_rows(within) and has_near_normal_counts(within):
-                return goup_by_likelihood(within, held)
+                return within.with_all_rows(partial(goup_by_likelihood, held=held), BY_LIKELIHOOD)
             if held.sigma_c2 is None and held.sigma_e2 is None and has_large_counts(within):
-                return goup_of_large_counts(within, held.gamma, self.threads)
-        return estimate_goup(within, held, self.threads)
+                return goup_of_large_counts(within, held.gamma)
+        return estimate_goup(within, held)
 
     def _rescaled_to_subjects(self) -> tuple[Fit, float]:
         """The fit without subject effects, rescaled to each subject's total; and the variance of the log factors.
 
         Unlike a fit with subject effects, it exists when terms are aliased within subjects.
         """
-        panel, mean = self.panel, self.independence(fixed_effects=False).mean
-        within = Sample.of(panel, SubjectIntercepts())
-        rows = len(within.outcome)
-        sample = replace(
-            within, design=np.empty((rows, 0)), column_rms=np.empty(0), offset=np.log(mean[:rows])
+        panel, marginal = self.panel, self.independence(fixed_effects=False)
+        beta = marginal.coefficients
+
+        def as_offset(part: Part) -> Part:
+            return part.with_design(
+                np.empty((len(part), 0)), np.log(part.means(np.zeros(len(part.sequences)), beta))
+            )
+
+        rows = marginal.sample.rows.changed(as_offset)
+        subjects = np.arange(panel.informative_count)
+        sample = Sample(rows.between(0, len(subjects)), subjects, SubjectIntercepts(), panel.scaling, 0)
+        log_factors = np.log(
+            np.maximum(panel.totals, HALF_EVENT) / rows.sums(lambda part: np.exp(part.offset))
         )
-        log_factors = np.log(np.maximum(panel.totals, HALF_EVENT) / np.add.reduceat(mean, panel.starts[:-1]))
         lost_df = min(max(len(panel.subject_columns), 1), len(log_factors) - 1)
-        return fit_independence(sample, threads=self.threads), float(log_factors.var(ddof=lost_df))
+        return fit_independence(sample), float(log_factors.var(ddof=lost_df))

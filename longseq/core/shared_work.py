@@ -34,7 +34,7 @@ class SharedWork:
     def __init__(self, panel: Panel, seed: Seed, workers: Workers, confounders: Collection[str]) -> None:
         self.panel = panel
         self._seed, self._workers, self._confounders = seed, workers, confounders
-        self._preliminary = Preliminary(panel, workers.threads)
+        self._preliminary = Preliminary(panel)
         self._memo = Memo()
 
     def preliminary(self, method: Method) -> Preliminary:
@@ -51,7 +51,7 @@ class SharedWork:
 
     def _with_own_slopes(self, method: Method) -> Fit:
         """Roughly, the fit under working independence in which each subject has its own slopes."""
-        compute = partial(rough_fit, self.independence(method), self._layout(method), self._workers.threads)
+        compute = partial(rough_fit, self.independence(method), self._layout(method))
         return self._memo.get("own slopes", compute)
 
     def fit(self, method: Method) -> Fit:
@@ -67,13 +67,11 @@ class SharedWork:
                     self._with_own_slopes(method).as_solved, self.preliminary(method)
                 )
                 # This fit serves only as a start, and for the checks.
-                return fit_correlated(
-                    self.independence(method), covariance, ROUGH_TOLERANCE, self._workers.threads
-                )
+                return fit_correlated(self.independence(method), covariance, ROUGH_TOLERANCE)
             return alternate(
                 self.independence(method),
                 estimate=lambda fit: correlation.estimate(fit, self.preliminary(method)),
-                solve=partial(fit_correlated, threads=self._workers.threads),
+                solve=fit_correlated,
             )
 
         return self._memo.get(("fit", correlation, method.fixed_effects, method.rules), compute)
@@ -106,7 +104,6 @@ class SharedWork:
             self.panel,
             fit,
             self._layout(method),
-            self._workers.threads,
             trusts_covariance=trusts_covariance,
             shares_shocks=shocks is not None and shocks.variance is not None,
         )

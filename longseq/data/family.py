@@ -167,17 +167,14 @@ class Family(ABC):
         """Return values or sums of the `outcome` as numbers of events; None if it is a measurement."""
         return outcome if self.is_whole else None
 
-    def event_size(self, outcome: Floats, scale: float) -> float:
-        """Return the size of one event: 1, or what stands for it in a measured `outcome` with this Pearson's `scale`.
+    def event_size(self, mean: float, mean_amount: float, scale: float) -> float:
+        """Return what stands for one event in a measured outcome with this `mean` and Pearson's `scale`.
 
         Events of size s at random times give Var(y) = s (mu - lower), so s is the scale if V(mu) = mu. It is kept
-        below the mean amount in a row that has any, and clear of 0.
+        below the `mean_amount` in a row that has any, and clear of 0.
         """
-        if self.is_whole or math.isinf(self.lower):
-            return 1.0
-        centre = outcome.mean(keepdims=True)
+        centre = np.array([mean])
         size = scale * float(np.ravel(self.slope_and_variance(centre)[1] / (centre - self.lower))[0])
-        mean_amount = float(outcome[outcome > self.lower].mean() - self.lower)
         # The scale is NaN if the fit has no degrees of freedom left, and fmin then takes the mean amount.
         return max(float(np.fmin(size, mean_amount)), LEAST_EVENT_SHARE * mean_amount)
 
@@ -196,14 +193,14 @@ class Family(ABC):
         """Return g'(mu) and V(mu) for each `mean`."""
         return self._glm.link.deriv(mean), self._glm.variance(mean)
 
-    def dispersion_and_unit(self, outcome: Floats) -> tuple[float, float]:
-        """Return a rough Var(y) / V(mu) of the `outcome`, and a change of the linear predictor that is large for it.
+    def dispersion_and_unit(self, mean: float, sd: float) -> tuple[float, float]:
+        """Return a rough Var(y) / V(mu), and a large change of the linear predictor, for this `mean` and `sd` of y.
 
         Dividing by them frees precisions and tolerances of the unit that a measurement is given in.
         """
         if self.is_whole:
             return 1.0, 1.0
-        centre, sd = outcome.mean(keepdims=True), float(outcome.std())
+        centre = np.array([mean])
         slope, variance = (float(np.ravel(values)[0]) for values in self.slope_and_variance(centre))
         # An outcome that barely varies is measured against its own size, to stay clear of rounding error.
         unit = 1.0 if self.ratio else abs(slope) * max(sd, 1e-6 * abs(centre[0]))
@@ -248,22 +245,26 @@ class Family(ABC):
 
     # What is measured from a fit.
 
-    def qic_and_cic(
-        self, outcome: Floats, mean: Floats, weight: Floats | float, trace: float, scale: float
-    ) -> tuple[float, float]:
-        """Return QIC and its penalty CIC, for the `outcome` about its `mean` with each row's `weight`.
+    def misfit(self, outcome: Floats, mean: Floats, weight: Floats | float) -> float:
+        """Return -2 times the quasi-likelihood of the `outcome` about its `mean`, with each row's `weight`."""
+        return self.deviance(outcome, mean, weight)
+
+    def qic_and_cic(self, misfit: float, rows: int, trace: float, scale: float) -> tuple[float, float]:
+        """Return QIC and its penalty CIC, for so many `rows` with this `misfit`.
 
         CIC is the `trace` tr(H_I V), over Pearson's `scale` if the family's is free. QIC is the misfit plus 2 CIC.
         """
-        deviance = self.deviance(outcome, mean, weight)
         if self.is_whole:
-            return deviance + 2 * trace, trace
+            return misfit + 2 * trace, trace
         cic = trace / scale if scale > 0 else np.nan
         # Profiling out the free scale leaves n log(deviance / n).
-        return len(mean) * float(np.log(max(deviance, TINY_DEVIANCE) / len(mean))) + 2 * cic, cic
+        return rows * float(np.log(max(misfit, TINY_DEVIANCE) / rows)) + 2 * cic, cic
 
-    def latent_variance(self, precision: Floats, dispersion: float, excess: float) -> Floats:
-        """Return the part of Var r = `dispersion` / `precision` + `excess` that a latent process can account for."""
+    def latent_variance(self, precision: Floats, dispersion: float, excess: float, typical: float) -> Floats:
+        """Return the part of Var r = `dispersion` / `precision` + `excess` that a latent process can account for.
+
+        The `typical` variance is the harmonic mean over all rows.
+        """
         return dispersion / precision + excess
 
 
@@ -314,17 +315,13 @@ class Poisson(LogLinear):
     ) -> tuple[Floats, Floats]:
         return outcome / mean - 1, mean
 
-    def qic_and_cic(
-        self, outcome: Floats, mean: Floats, weight: Floats | float, trace: float, scale: float
-    ) -> tuple[float, float]:
+    def misfit(self, outcome: Floats, mean: Floats, weight: Floats | float) -> float:
         from scipy.special import xlogy
 
         # Pan's QIC for counts is -2 sum (y log mu - mu) + 2 CIC, with the Poisson scale of 1.
-        return float(-2 * ((xlogy(outcome, mean) - mean) * weight).sum() + 2 * trace), trace
+        return float(-2 * ((xlogy(outcome, mean) - mean) * weight).sum())
 
-    def latent_variance(self, precision: Floats, dispersion: float, excess: float) -> Floats:
+    def latent_variance(self, precision: Floats, dispersion: float, excess: float, typical: float) -> Floats:
         # Poisson's own noise, 1 / mu, is independent from row to row whatever the rate does.
         beyond_poisson = max(dispersion - 1, 0) / precision + excess
-        return np.asarray(
-            beyond_poisson + LEAST_LATENT_SHARE / np.mean(1 / (dispersion / precision + excess))
-        )
+        return np.asarray(beyond_poisson + LEAST_LATENT_SHARE * typical)

@@ -7,7 +7,7 @@ the argument of `ns(weight / height^2)`, or the two-valued side of an interactio
 import ast
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from longseq.data.expressions.blanks import EvaluationWithBlanks
 from longseq.data.expressions.evaluation import Evaluation
 from longseq.data.expressions.scope import Scope, as_categories, is_text, unwrapped
 from longseq.data.expressions.syntax import Expression, called
+from longseq.data.observed import ColumnPart, FittedColumns, Observed
 
 CALENDAR = ("year", "month", "weekday", "hour", "yearday")
 _BASES = (*SPLINES, "poly", "crossbasis", "sin", "cos", "square")
@@ -71,7 +72,7 @@ class Inputs:
     """The inputs of a fitted formula."""
 
     encode: Encoder
-    columns: Mapping[str, pd.Series]  # They hold the fitted rows, and include the lagged columns.
+    columns: FittedColumns
     named: tuple[str, ...] = ()  # Parts of terms that count as inputs because the user asked about them.
 
     @cached_property
@@ -133,17 +134,15 @@ class Inputs:
         fitted = self.encode.design.factors.get(factor.name)
         if fitted is None or not (fitted.levels or fitted.is_binary) or not fitted.is_rowwise:
             return False
-        return len(parts) > 1 or not (factor.expression.is_column or is_discrete(self.values(parts[0])))
+        return len(parts) > 1 or not (factor.expression.is_column or self.observed(parts[0]).is_discrete)
 
-    def values(self, part: Input) -> pd.Series:
+    def observed(self, part: Input) -> Observed:
         """Return an input's values in the fitted rows."""
         if (column := part.expression.column_at(part.node)) is not None:
-            return self.columns[column].reset_index(drop=True).rename(column)
-        state, scope = self._as_fitted(part.expression)
-        value = unwrapped(EvaluationWithBlanks(part.expression, self.columns, scope, state).run(part.node))
-        if not isinstance(value, pd.Series):
-            raise InputError(f"{part.name} is several columns. Name the column that it is made from.")
-        return as_categories(value) if is_text(value) else value
+            return self.columns.observed(column, partial(_column_in, column))
+        return self.columns.observed(
+            part.name, partial(_evaluated_in, part, *self._as_fitted(part.expression))
+        )
 
     def _as_fitted(self, expression: Expression) -> tuple[dict[str, Any], Scope]:
         """Return the state that an expression learnt in the fit, such as knots, and a scope to evaluate it in."""
@@ -234,9 +233,7 @@ class Inputs:
         state, _ = self._as_fitted(expression)
         # A column that no input replaces does not affect the result, so any value but a blank serves.
         data = {
-            name: self.columns[name]
-            .take(np.full(len(lag), self.columns[name].notna().argmax()))
-            .reset_index(drop=True)
+            name: self.columns.examples[name].take(np.zeros(len(lag), np.int64)).reset_index(drop=True)
             for name in expression.variables
         }
         parts = self._within(expression, expression.tree)
@@ -285,8 +282,15 @@ def basis_argument(node: ast.AST) -> ast.expr | None:
     return None
 
 
-def is_discrete(values: pd.Series) -> bool:
-    return is_text(values) or values.nunique() <= 2
+def _column_in(name: str, rows: ColumnPart) -> pd.Series:
+    return rows.columns[name].reset_index(drop=True).rename(name)
+
+
+def _evaluated_in(part: Input, state: dict[str, Any], scope: Scope, rows: ColumnPart) -> pd.Series:
+    value = unwrapped(EvaluationWithBlanks(part.expression, rows.columns, scope, dict(state)).run(part.node))
+    if not isinstance(value, pd.Series):
+        raise InputError(f"{part.name} is several columns. Name the column that it is made from.")
+    return as_categories(value) if is_text(value) else value
 
 
 def _folded(name: str) -> str:

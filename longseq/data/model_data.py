@@ -1,7 +1,9 @@
 """From a DataFrame and a model to checked numbers."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pandas as pd
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
+from longseq.base.partitions import Partitions
 from longseq.base.quoting import quote
 from longseq.base.validation import choices
 from longseq.data.columns.categories import codes_of, combined, from_codes, levels_of, without_unused
@@ -29,6 +32,7 @@ from longseq.data.formula.made_columns import with_direct_columns
 from longseq.data.formula.roles import resolve, specify
 from longseq.data.inputs import Inputs
 from longseq.data.model import Model
+from longseq.data.observed import ColumnPart, FittedColumns
 from longseq.data.periods.time_effects import time_codes
 from longseq.data.rows import check_finite, check_no_total, notes_on_rows
 from longseq.data.selection import select_rows, strata_of
@@ -42,45 +46,73 @@ ONE_SERIES = Note(
 
 
 @dataclass(frozen=True, eq=False)
-class ModelData:
-    """The model's checked numbers, for the rows that were kept and in their input order.
-
-    The arrays may be views of the caller's data: never write to them.
-    """
+class ModelFacts(ABC):
+    """What is known of a model's data without its rows, which may be in partitions."""
 
     model: Model
     outcome_name: str
-    frame: pd.DataFrame
-    outcome: Floats
-    exposure: Floats | None
-    trials: Floats | None
-    weight: Floats | None
-    time: Floats | None  # Dates are in days since 1970.
     time_is_date: bool
-    subject: Integers  # Each row's position in `subject_labels`.
+    has_strata: bool
+    has_time_effects: bool
     subject_labels: tuple[str, ...]
-    stratum: Integers | None  # Rows of one subject with the same code share an intercept.
-    # Under model.time_effects, the rows with the same code share an intercept. The codes rise with time.
-    time_code: Integers | None
-    design: tuple[Floats, ...]  # An array for each of `columns`.
     columns: tuple[Column, ...]
     rows_read: int
     dropped: Mapping[str, int]  # The number of rows, by reason.
     notes: tuple[Note, ...]
     # It gives the design and exposure of new rows, coded as the fitted ones.
     encode: Encoder = field(repr=False)
-    lagged: Mapping[str, pd.Series] = field(repr=False)  # The columns that lags made.
-    # It has a flag for each row that was read, and is None if all were kept.
-    is_dropped: Flags | None = field(repr=False)
 
     @property
     def is_single_series(self) -> bool:
         return len(self.subject_labels) == 1
 
+    @property
+    @abstractmethod
+    def fitted_columns(self) -> FittedColumns:
+        """The model's columns in the rows that were kept."""
+
+    @abstractmethod
+    def in_memory(self, what: str) -> "ModelData":
+        """Return the data with their rows, or raise if they are in partitions. `what` is in need of them."""
+
     def inputs(self, *named: str) -> Inputs:
         """Return the formula's inputs, with any `named` parts of its terms among them."""
+        return Inputs(self.encode, self.fitted_columns, named)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData(ModelFacts):
+    """The model's checked numbers, for the rows that were kept and in their input order.
+
+    The arrays may be views of the caller's data: never write to them.
+    """
+
+    frame: pd.DataFrame
+    outcome: Floats
+    exposure: Floats | None
+    trials: Floats | None
+    weight: Floats | None
+    time: Floats | None  # Dates are in days since 1970.
+    subject: Integers  # Each row's position in `subject_labels`.
+    stratum: Integers | None  # Rows of one subject with the same code share an intercept.
+    # Under model.time_effects, the rows with the same code share an intercept. The codes rise with time.
+    time_code: Integers | None
+    design: tuple[Floats, ...]  # An array for each of `columns`.
+    lagged: Mapping[str, pd.Series] = field(repr=False)  # The columns that lags made.
+    # It has a flag for each row that was read, and is None if all were kept.
+    is_dropped: Flags | None = field(repr=False)
+
+    @property
+    def column_part(self) -> ColumnPart:
         columns = {str(name): column for name, column in self.frame.items()}
-        return Inputs(self.encode, columns | dict(self.lagged), named)
+        return ColumnPart(columns | dict(self.lagged), self.subject, self.stratum)
+
+    @cached_property
+    def fitted_columns(self) -> FittedColumns:
+        return FittedColumns(Partitions.of([self.column_part]), self.column_part.examples)
+
+    def in_memory(self, what: str) -> "ModelData":
+        return self
 
 
 def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPELLING) -> ModelData:
@@ -154,6 +186,8 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPEL
         weight=weight,
         time=time,
         time_is_date=times is not None and times.dtype.kind == "M",
+        has_strata=stratum is not None,
+        has_time_effects=time_code is not None,
         subject=subject,
         subject_labels=subject_labels,
         stratum=stratum,
@@ -181,7 +215,7 @@ def _floats(column: pd.Series) -> Floats:
     return to_days(column) if column.dtype.kind == "M" else np.ascontiguousarray(column.to_numpy())
 
 
-def varying_columns(data: ModelData) -> list[int]:
+def varying_columns(data: ModelFacts) -> list[int]:
     """Return the positions of the design's columns that model.varying names. Raise for a name that has none."""
     chosen = confounding_columns(data, data.model.varying)
     chosen_names = {
@@ -205,7 +239,7 @@ def varying_columns(data: ModelData) -> list[int]:
     return [position for position, column in enumerate(data.columns) if column.name in chosen]
 
 
-def confounding_columns(data: ModelData, names: Sequence[str]) -> tuple[str, ...]:
+def confounding_columns(data: ModelFacts, names: Sequence[str]) -> tuple[str, ...]:
     """Return the design's columns whose term is among `names`, or whose variables all are."""
     marked = {fold(name) for name in names}
     return tuple(

@@ -69,7 +69,7 @@ def _lines(lines: list[str]) -> str:
 def data_line(result: Result) -> str:
     rows, subjects, dropped = accounting(result.data, result.analysis)
     inference = result.analysis.inference
-    intercepts = inference.absorbed.reported_counts(len(inference.fit.intercepts))
+    intercepts = inference.fit.reported_counts
     strata = " and".join(f" in {number:,} {name}" for name, number in intercepts.items())
     sizes = f"{rows:,} rows{strata}, {counted(subjects, 'subject')}"
     if result.events is not None:

@@ -12,17 +12,18 @@ def fitted_and_residuals(inference: Inference, data: ModelData) -> tuple[Floats,
     """Return each row's fitted outcome and residual, on the outcome's own scale. Dropped rows get NaN."""
     panel, fit = inference.panel, inference.fit
     mean, subjects = fit.mean, fit.subject_intercepts
+    assert panel.data_rows is not None
     if subjects and fit.needs_matched_intercepts:
         # The fit's intercepts then rest mostly on the first and last rows. Use those that match each subject's mean.
         baselines = subject_baselines(panel, fit, subjects).values
         intercepts = baselines + panel.covariate_means[:subjects] @ fit.coefficients
-        mean = fit.sample.means(panel.starts[: subjects + 1], intercepts, fit.coefficients)
+        mean = fit.sample.rows.whole.means(intercepts, fit.coefficients)
     # A subject or stratum whose outcomes are all 0 takes no part in the fit. Its intercept would tend to minus
     # infinity, where the fit is exact, so its rows keep their outcomes as their fitted values.
-    in_panel_order = panel.outcome.copy()
+    in_panel_order = panel.rows.whole.outcome.copy()
     in_panel_order[inference.absorbed.fitted_rows(panel)] = mean
     fitted = np.empty(len(in_panel_order))
-    fitted[panel.rows] = in_panel_order
+    fitted[panel.data_rows] = in_panel_order
     if data.trials is not None:
         fitted *= data.trials
     return _over_rows_read(fitted, data), _over_rows_read(data.outcome - fitted, data)

@@ -17,7 +17,7 @@ from longseq.base.seeds import Seed
 from longseq.base.validation import require_number, require_whole
 from longseq.core.analysis import Analysis, analyse
 from longseq.core.method import Method
-from longseq.core.panel.panel import build_panel
+from longseq.core.panel.building import build_panel
 from longseq.core.subject_effects import NoSubjectEffects
 from longseq.data.columns.coded_dates import coding_of, dates_of
 from longseq.data.columns.names import fold
@@ -137,6 +137,8 @@ def rate_curve(
         model=replace(data.model, varying=()),
         design=tuple(design),
         columns=columns,
+        has_strata=False,
+        has_time_effects=False,
         stratum=None,
         time_code=None,
     )

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from longseq.base.arrays import Floats
 from longseq.base.codes import Code
@@ -20,8 +21,9 @@ from longseq.base.validation import choices
 from longseq.data.columns.categories import levels_of
 from longseq.data.columns.variable import Variable
 from longseq.data.expressions.scope import is_text
-from longseq.data.inputs import Inputs, Scenarios, is_discrete
-from longseq.data.model_data import ModelData
+from longseq.data.inputs import Inputs, Scenarios
+from longseq.data.model_data import ModelFacts
+from longseq.data.observed import Observed, sortable
 
 QUANTILES = (0.1, 0.25, 0.75, 0.9)  # By default these are compared with the median.
 QUARTILES = (0.25, 0.5, 0.75)
@@ -103,10 +105,10 @@ class EffectContrasts:
         return ", ".join(parts)
 
 
-def comparisons(data: ModelData, effect: Effect, *, each_lag: bool = True) -> EffectContrasts:
+def comparisons(data: ModelFacts, effect: Effect, *, each_lag: bool = True) -> EffectContrasts:
     """Return the contrasts that answer a request. Without `each_lag`, a lagged column gets its totals only."""
     inputs, name, factors, modifiers = _involved_inputs(data, effect)
-    observed = inputs.values(inputs.all[name]).dropna()
+    observed = inputs.observed(inputs.all[name])
     _refuse_absorbed(data, name, observed)
     reference = _reference(inputs, name, effect, observed)
     at = _typed_values(inputs, name, effect.at, "at")
@@ -164,11 +166,11 @@ def comparisons(data: ModelData, effect: Effect, *, each_lag: bool = True) -> Ef
     )
 
 
-def _reference(inputs: Inputs, name: str, effect: Effect, observed: pd.Series) -> pd.Series:
+def _reference(inputs: Inputs, name: str, effect: Effect, observed: Observed) -> pd.Series:
     """Return the reference as a series of one value: the user's, or else the first level or the median."""
     reference = _typed_values(inputs, name, effect.reference, "reference")
     if reference is None:
-        reference = _distinct(observed)[:1] if is_discrete(observed) else _quantiles(observed, [0.5])
+        reference = observed.distinct()[:1] if observed.is_discrete else _quantiles(observed, [0.5])
     if len(reference) != 1:
         raise InputError(f"The effect of {quote(name)} has {len(reference)} references. Give one.")
     return reference
@@ -181,13 +183,13 @@ def _modifier_values(inputs: Inputs, modifiers: list[str], effect: Effect) -> di
     for modifier in modifiers:
         values = _typed_values(inputs, modifier, requested.get(modifier), "given")
         if values is None:
-            observed = inputs.values(inputs.all[modifier]).dropna()
-            values = _distinct(observed) if is_discrete(observed) else _quantiles(observed, QUARTILES)
+            observed = inputs.observed(inputs.all[modifier])
+            values = observed.distinct() if observed.is_discrete else _quantiles(observed, QUARTILES)
         by_modifier[modifier] = values
     return by_modifier
 
 
-def _involved_inputs(data: ModelData, effect: Effect) -> tuple[Inputs, str, set[str], list[str]]:
+def _involved_inputs(data: ModelFacts, effect: Effect) -> tuple[Inputs, str, set[str], list[str]]:
     """Return the inputs, the column's name among them, the factors of the terms that hold it, and its modifiers."""
     if not isinstance(effect.given, Mapping):
         raise InputError(
@@ -223,13 +225,11 @@ def _involved_inputs(data: ModelData, effect: Effect) -> tuple[Inputs, str, set[
     return inputs, name, factors, modifiers
 
 
-def _refuse_absorbed(data: ModelData, name: str, observed: pd.Series) -> None:
+def _refuse_absorbed(data: ModelFacts, name: str, observed: Observed) -> None:
     """Raise if the column varies within subjects but never within a stratum, whose intercept then absorbs it."""
-    if data.stratum is None or len(observed) < len(data.subject):
+    if not data.has_strata or observed.has_blanks:
         return
-    codes = pd.Series(pd.factorize(observed)[0])
-    is_constant_in_strata = codes.groupby([data.subject, data.stratum]).nunique().max() == 1
-    if is_constant_in_strata and codes.groupby(data.subject).nunique().max() > 1:
+    if not observed.varies_within(strata=True) and observed.varies_within(strata=False):
         raise InputError(
             f"{quote(name)} does not vary within the strata, whose intercepts hold its effect. Ask for the effect of "
             "a column that it interacts with, or fit without those strata."
@@ -247,7 +247,7 @@ def _typed_values(inputs: Inputs, name: str, values: Any, key: str) -> pd.Series
         raise InputError(
             f"`{key}` for {quote(name)} is {values!r}. Give a value or a list of them, with none missing."
         )
-    observed = inputs.values(inputs.all[name])
+    observed = inputs.observed(inputs.all[name]).empty
     try:
         typed = inputs.encode.as_fitted(pd.Series(listed, name=name), _variable(inputs, name, observed))
     except InputError as error:
@@ -272,71 +272,87 @@ def _variable(inputs: Inputs, name: str, observed: pd.Series) -> Variable:
     return Variable(observed.dtype, inputs.encode.design.scope.codes(observed))
 
 
-def _distinct(observed: pd.Series) -> pd.Series:
-    return observed.drop_duplicates().sort_values()
+def _quantiles(
+    observed: Observed, probabilities: Sequence[float], without: pd.Series | None = None
+) -> pd.Series:
+    """Return distinct quantiles that occur in the data, with fractions rounded so that they read well.
 
+    `without` holds one value, whose rows do not count.
+    """
+    first = skipped = 0
+    if without is not None:
+        value = sortable(without, observed.empty)
+        first = int(observed.ordered.count_below(value)[0])
+        skipped = int(observed.ordered.count_below(value, inclusive=True)[0]) - first
+    count = len(observed) - skipped
 
-def _quantiles(observed: pd.Series, probabilities: Sequence[float]) -> pd.Series:
-    """Return distinct quantiles that occur in the data, with fractions rounded so that they read well."""
-    ordered = observed.sort_values()
-    ranks = np.ceil(np.asarray(probabilities) * len(ordered)).astype(np.int64).clip(1)
-    quantiles = ordered.take(ranks - 1)
+    def at(ranks: ArrayLike) -> pd.Series:
+        return observed.at(np.where(np.less(ranks, first), ranks, np.add(ranks, skipped)))
+
+    quantiles = at(np.ceil(np.asarray(probabilities) * count).clip(1) - 1)
     if quantiles.dtype.kind == "f":
-        low, high = np.quantile(ordered, [0.05, 0.95])
+        position = np.array([0.05, 0.95]) * (count - 1)
+        below, above, (least, greatest) = (
+            at(ranks).to_numpy() for ranks in (np.floor(position), np.ceil(position), [0, count - 1])
+        )
+        low, high = below + (above - below) * (position % 1)
         if high > low:
             decimals = max(-math.floor(math.log10((high - low) / ROUNDING_STEPS)), 0)
             rounded = quantiles.round(decimals)
-            quantiles = rounded.where(rounded.between(ordered.iloc[0], ordered.iloc[-1]), quantiles)
+            quantiles = rounded.where(rounded.between(least, greatest), quantiles)
     return quantiles.drop_duplicates()
 
 
-def _default_values(observed: pd.Series, reference: pd.Series) -> pd.Series:
+def _default_values(observed: Observed, reference: pd.Series) -> pd.Series:
     """Return the values to compare with the reference if the user names none."""
-    if is_discrete(observed):
-        values = _distinct(observed)
+    if observed.is_discrete:
+        values = observed.distinct()
     else:
         values = _quantiles(observed, QUANTILES)
         if len(values) < FEWEST_DISTINCT_QUANTILES:
             # One value fills most of the column, as 0 does for rainfall.
-            values = _quantiles(observed[observed != reference.iloc[0]], QUARTILES)
+            values = _quantiles(observed, QUARTILES, without=reference)
     return values[values.ne(reference.iloc[0])]
 
 
-def grid_of(data: ModelData, name: str, points: int) -> list[Any] | None:
+def grid_of(data: ModelFacts, name: str, points: int) -> list[Any] | None:
     """Return up to `points` values for a curve, between the 1st and 99th percentiles. Categories get None."""
     inputs = data.inputs(name)
-    observed = inputs.values(inputs.all[name]).dropna()
-    if is_discrete(observed):
+    observed = inputs.observed(inputs.all[name])
+    if observed.is_discrete:
         return None
-    ordered, variable = observed.sort_values(), _variable(inputs, name, observed)
-    low, high = ordered.iloc[len(ordered) // 100], ordered.iloc[-1 - len(ordered) // 100]
-    if observed.dtype.kind == "f" and variable.coded_as is None and not variable.codes:
-        low, high = (low, high) if low < high else (observed.min(), observed.max())
+    variable, tail = _variable(inputs, name, observed.empty), len(observed) // 100
+    ends = observed.ordered.at([tail, len(observed) - 1 - tail])
+    if observed.empty.dtype.kind == "f" and variable.coded_as is None and not variable.codes:
+        low, high = ends if ends[0] < ends[1] else observed.extremes
         return list(map(float, np.linspace(low, high, points)))
     # Dates, whole numbers and labelled codes keep to values that occur.
-    distinct = ordered[ordered.between(low, high)].drop_duplicates()
-    positions = np.unique(np.linspace(0, len(distinct) - 1, points).round().astype(np.int64))
-    return distinct.take(positions).tolist()
+    distinct = observed.ordered.without_repeats()
+    first, last = distinct.count_below(ends)
+    return observed.typed(
+        distinct.at(first + np.unique(np.linspace(0, last - first, points).round()))
+    ).tolist()
 
 
 def _for_display(inputs: Inputs, name: str, values: pd.Series) -> pd.Series:
     """Return the values as a reader should see them: labels in place of codes, and categories as plain objects."""
-    codes = {} if is_text(values) else _variable(inputs, name, inputs.values(inputs.all[name])).codes
+    codes = {} if is_text(values) else _variable(inputs, name, inputs.observed(inputs.all[name]).empty).codes
     labels = {code: label for label, code in reversed(list(codes.items()))}
     shown = values.map(lambda code: labels.get(code, code)) if labels else values
     return (shown.astype(object) if is_text(shown) else shown).rename(name)
 
 
 def _extrapolation_notes(inputs: Inputs, name: str, values: pd.Series) -> Iterator[Note]:
-    observed = inputs.values(inputs.all[name])
-    if is_text(observed):
+    observed = inputs.observed(inputs.all[name])
+    if is_text(observed.empty):
         return
-    outside = values[~values.between(observed.min(), observed.max())]
+    least, greatest = observed.extremes
+    outside = values[~values.between(least, greatest)]
     if len(outside):
         yield Note(
             Code.EFFECT_EXTRAPOLATED,
             f"An effect at {name} = {value_text(outside.iloc[0])} is outside the data, which run from "
-            f"{value_text(observed.min())} to {value_text(observed.max())}. It rests on the formula's shape alone.",
+            f"{value_text(least)} to {value_text(greatest)}. It rests on the formula's shape alone.",
         )
 
 

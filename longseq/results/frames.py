@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from longseq.base.arrays import Floats, Integers
+from longseq.base.arrays import Floats
 from longseq.core.checks.disagreement import MATERIAL_SHIFT
 from longseq.core.inference.intervals import Contrast, Inference
 from longseq.core.inference.joint import joint_test, says_nothing
 from longseq.core.inference.variance import effective_se
+from longseq.core.panel.part import Part
 from longseq.core.rules import Rules
 from longseq.data.family import Family
-from longseq.data.model_data import ModelData
+from longseq.data.model_data import ModelFacts
 from longseq.results.effects import EffectContrasts, value_text
 
 COLUMNS = ["estimate", "se", "df", "lower", "upper", "p_value"]
@@ -115,7 +116,7 @@ def alternative_frame(
     return frame
 
 
-def joint_test_frame(inference: Inference, data: ModelData, rules: Rules) -> pd.DataFrame:
+def joint_test_frame(inference: Inference, data: ModelFacts, rules: Rules) -> pd.DataFrame:
     """Return an F test for each term that has several columns in the design."""
     columns_by_term: dict[str, list[int]] = {}
     for position, column in enumerate(data.columns):
@@ -136,7 +137,7 @@ def joint_test_frame(inference: Inference, data: ModelData, rules: Rules) -> pd.
     )
 
 
-def influence_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
+def influence_frame(inference: Inference, data: ModelFacts) -> pd.DataFrame:
     """Return how far each subject moves each estimate. It does not move those of a stage that leaves it out."""
     panel, stage_two = inference.panel, inference.stage_two
     changes = np.zeros((len(panel.lengths), len(panel.names)))
@@ -153,34 +154,32 @@ def influence_frame(inference: Inference, data: ModelData) -> pd.DataFrame:
     return _by_subject(pd.DataFrame(changes, columns=list(panel.names)), inference, data)
 
 
-def subject_frame(inference: Inference, data: ModelData, of_own_slopes: Floats | float) -> pd.DataFrame:
+def subject_frame(inference: Inference, data: ModelFacts, of_own_slopes: Floats | float) -> pd.DataFrame:
     """Return each subject's rows, exposure, any trials, total outcome and fixed effect.
 
     `of_own_slopes` is what each subject's own slopes add to its baseline.
     """
     panel, baselines = inference.panel, inference.baselines
-    trials = panel.distribution.trials
     effects = np.full(len(panel.lengths), np.nan)
     effects[: len(baselines)] = baselines
     columns = {
         "rows": panel.lengths,
-        "exposure": np.add.reduceat(np.exp(panel.offset), panel.starts[:-1]),
-        **({} if trials is None else {"trials": np.add.reduceat(trials, panel.starts[:-1])}),
+        "exposure": panel.rows.sums(lambda part: np.exp(part.offset)),
+        **({"trials": panel.rows.sums(_trials_of)} if panel.scaling.has_trials else {}),
         panel.family.total_name: panel.totals,
         "effect": effects + of_own_slopes,
     }
     return _by_subject(pd.DataFrame(columns), inference, data)
 
 
-def _by_subject(frame: pd.DataFrame, inference: Inference, data: ModelData) -> pd.DataFrame:
+def _by_subject(frame: pd.DataFrame, inference: Inference, data: ModelFacts) -> pd.DataFrame:
     """Return a frame whose rows follow the panel's subjects, in the order of their labels and indexed by them."""
-    return frame.iloc[subject_order(inference, data)].set_axis(pd.Index(data.subject_labels, name="subject"))
+    return frame.iloc[inference.panel.label_order].set_axis(pd.Index(data.subject_labels, name="subject"))
 
 
-def subject_order(inference: Inference, data: ModelData) -> Integers:
-    """Return the panel's subjects in the order of their labels."""
-    panel = inference.panel
-    return np.argsort(data.subject[panel.rows[panel.starts[:-1]]])
+def _trials_of(part: Part) -> Floats:
+    assert part.distribution.trials is not None
+    return part.distribution.trials
 
 
 def fitted_means(inference: Inference, design: Floats, confidence: float) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from longseq.base.quoting import quote_all
 from longseq.data.formula.column import INTERCEPT, Column
 from longseq.data.formula.factors import Factor
 from longseq.data.inputs import Inputs
-from longseq.data.model_data import ModelData
+from longseq.data.model_data import ModelFacts
 from longseq.results.effects import Effect, EffectContrasts, comparisons, value_text
 
 # An effect that was not asked for may have so many rows. More would bury the other terms.
@@ -43,7 +43,7 @@ class _Row(NamedTuple):
 
 
 def headline_of(
-    data: ModelData, of_interest: Sequence[str], requested: Sequence[EffectContrasts]
+    data: ModelFacts, of_interest: Sequence[str], requested: Sequence[EffectContrasts]
 ) -> Headline:
     """Return the headline for the coefficients of interest, in their order, and for the requested effects.
 
@@ -100,7 +100,7 @@ def labelled(label: str, condition: str | None) -> str:
     return f"{label}, {condition}" if condition else label
 
 
-def _basis_coefficients(data: ModelData, of_interest: Collection[str]) -> tuple[set[str], list[str]]:
+def _basis_coefficients(data: ModelFacts, of_interest: Collection[str]) -> tuple[set[str], list[str]]:
     """Return the coefficients that depend on a choice of basis, and the inputs whose effects are shown instead."""
     inputs = data.inputs()
     basis_factors = _basis_factors(data, inputs)
@@ -120,7 +120,7 @@ def _basis_coefficients(data: ModelData, of_interest: Collection[str]) -> tuple[
                 names += basis_factors[factor]
             elif len(column.factors) == 1:
                 names += inputs.by_factor[factor]
-    if data.lagged:
+    if data.encode.history.lagged:
         names += _inputs_with_several_lags(data, inputs, of_interest)
     # A confounder gets no effect of its own, even if it interacts with a term of interest.
     confounder_inputs = [
@@ -132,7 +132,7 @@ def _basis_coefficients(data: ModelData, of_interest: Collection[str]) -> tuple[
     return {column.name for column in replaced}, list(dict.fromkeys(names))
 
 
-def _basis_factors(data: ModelData, inputs: Inputs) -> dict[str, list[str]]:
+def _basis_factors(data: ModelFacts, inputs: Inputs) -> dict[str, list[str]]:
     """Return the names of the inputs of each factor that belongs to a basis, such as a spline or a polynomial."""
     factors = data.encode.formula.factors
     arguments_by_factor = {factor.name: list(inputs.bases(factor)) for factor in factors}
@@ -157,7 +157,9 @@ def _basis_factors(data: ModelData, inputs: Inputs) -> dict[str, list[str]]:
     return basis_factors
 
 
-def _inputs_with_several_lags(data: ModelData, inputs: Inputs, of_interest: Collection[str]) -> Iterator[str]:
+def _inputs_with_several_lags(
+    data: ModelFacts, inputs: Inputs, of_interest: Collection[str]
+) -> Iterator[str]:
     """Yield the inputs that have a coefficient for each of several lags, none of which gives their total."""
     for name in inputs.all:
         columns = [
@@ -170,7 +172,7 @@ def _inputs_with_several_lags(data: ModelData, inputs: Inputs, of_interest: Coll
             yield name
 
 
-def _interaction_partners(data: ModelData) -> Iterator[tuple[Column, list[Factor]]]:
+def _interaction_partners(data: ModelFacts) -> Iterator[tuple[Column, list[Factor]]]:
     """Yield each coefficient whose term is also part of an interaction, with the other factors there."""
     factors = data.encode.design.factors
     interactions = list(dict.fromkeys(column.factors for column in data.columns if len(column.factors) > 1))
@@ -190,7 +192,7 @@ def _interaction_partners(data: ModelData) -> Iterator[tuple[Column, list[Factor
             yield column, [factors[name] for name in partner_names]
 
 
-def holds_at(data: ModelData) -> dict[str, str]:
+def holds_at(data: ModelFacts) -> dict[str, str]:
     """Return where each coefficient in an interaction holds: in `a * b`, that of a holds where b's columns are 0."""
     return {
         column.name: " and ".join(_origin(partner, data) for partner in partners).replace(" and at ", " and ")
@@ -198,7 +200,7 @@ def holds_at(data: ModelData) -> dict[str, str]:
     }
 
 
-def _origin(factor: Factor, data: ModelData) -> str:
+def _origin(factor: Factor, data: ModelFacts) -> str:
     """Return a phrase for the value at which the factor's columns are all 0."""
     if factor.levels:
         if factor.reference is None:
@@ -213,7 +215,7 @@ def _origin(factor: Factor, data: ModelData) -> str:
     return f"at {factor.name} = {label_of_zero}"
 
 
-def far_origin_notes(data: ModelData, confounders: Collection[str]) -> Iterator[Note]:
+def far_origin_notes(data: ModelFacts, confounders: Collection[str]) -> Iterator[Note]:
     """Yield a note for each column whose zero is far from its data, if another coefficient holds at that zero."""
     affected: dict[str, list[str]] = {}
     for column, partners in _interaction_partners(data):

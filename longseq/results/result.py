@@ -20,7 +20,7 @@ from longseq.core.analysis import Analysis, analyse
 from longseq.core.inference.criteria import StrataAsTerms, information_criteria, scaled_qic
 from longseq.core.inference.intervals import Inference
 from longseq.core.method import Method
-from longseq.core.panel.panel import build_panel
+from longseq.core.panel.building import build_panel
 from longseq.data.columns.names import fold
 from longseq.data.columns.tables import as_frame
 from longseq.data.family import Family
@@ -145,7 +145,7 @@ class Result:
     @property
     def events(self) -> int | None:
         """Private: the number of events in the rows that were kept; None if the outcome is a measurement."""
-        events = self.family.events_in(self.data.outcome)
+        events = self.family.events_in(self._inference.panel.totals)
         return None if events is None else int(events.sum())
 
     @property
@@ -484,7 +484,7 @@ class Result:
         """
         analysis, dataset = self.analysis, self.dataset
         fit, stage_two = analysis.inference.fit, analysis.inference.stage_two
-        distribution = fit.sample.distribution
+        scaling = fit.sample.scaling
         rows, subjects, dropped = accounting(self.data, analysis)
         spread = {}
         if (tables := self.varying_tables) is not None:
@@ -496,7 +496,7 @@ class Result:
             "rows_read": self.data.rows_read,
             "rows_used": rows,
             "subjects": subjects,
-            **fit.sample.absorbed.reported_counts(len(fit.intercepts)),
+            **fit.reported_counts,
             "events": self.events,
             "effect": self.family.effect + (f", {self.interpretation}" if self.interpretation else ""),
             "dropped": dropped,
@@ -509,7 +509,7 @@ class Result:
             },
             "resampling": resampling_settings(analysis),
             "sigma_b2": None if stage_two is None else json_number(stage_two.sigma_b2),
-            "scale": json_number(fit.scale * distribution.dispersion * distribution.mean_weight),
+            "scale": json_number(fit.scale * scaling.dispersion * (scaling.mean_weight or 1.0)),
             "converged": fit.converged,
             "iterations": fit.iterations,
             "qic": json_number(self.qic),

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longseq.base.arrays import Floats
 from longseq.core.analysis import Analysis
+from longseq.core.panel.part import Part
 from longseq.data.model import Dataset
-from longseq.data.model_data import ModelData
+from longseq.data.model_data import ModelFacts
 from longseq.results.time_scale import mean_gap, time_scale_in_rows
 
 PACKAGES = ("longseq", "numpy", "scipy", "pandas", "numba", "formulaic")
@@ -32,19 +34,17 @@ def choices_made(analysis: Analysis) -> dict[str, dict[str, Any]]:
     }
 
 
-def accounting(data: ModelData, analysis: Analysis) -> tuple[int, int, dict[str, int]]:
+def accounting(data: ModelFacts, analysis: Analysis) -> tuple[int, int, dict[str, int]]:
     """Return the numbers of rows and of subjects that some stage uses, and of the other rows by reason."""
     panel, stage_two = analysis.inference.panel, analysis.inference.stage_two
     subjects = len(panel.lengths) if stage_two is None else len(stage_two.baselines)
     absorbed, dropped = analysis.inference.absorbed, dict(data.dropped)
     # A stratum without events is reported as dropped, though its exposure still counts in stage two.
     rows = (
-        int(panel.starts[subjects])
-        if absorbed.one_per_subject
-        else len(analysis.inference.fit.sample.outcome)
+        int(panel.rows.starts[subjects]) if absorbed.one_per_subject else len(analysis.inference.fit.sample)
     )
-    if rows < len(panel.outcome):
-        dropped[f"{absorbed.unit} {panel.family.uninformative_words.brief}"] = len(panel.outcome) - rows
+    if rows < len(panel.rows):
+        dropped[f"{absorbed.unit} {panel.family.uninformative_words.brief}"] = len(panel.rows) - rows
     return rows, subjects, dropped
 
 
@@ -61,17 +61,22 @@ def resampling_settings(analysis: Analysis) -> dict[str, float]:
 def planning(analysis: Analysis) -> dict[str, float | None]:
     """Return what `experiment=power` needs of a pilot study, beside the correlation's parameters."""
     panel, stage_two = analysis.inference.panel, analysis.inference.stage_two
-    mean_log_exposures = np.add.reduceat(panel.offset, panel.starts[:-1]) / panel.lengths
-    centred_log_exposure = panel.offset - np.repeat(mean_log_exposures, panel.lengths)
+
+    def sums_of(part: Part) -> tuple[Floats, Floats, Floats]:
+        means, trials = part.sums(part.offset) / part.sequences.lengths, part.distribution.trials
+        squares = part.sums(np.square(part.offset - np.repeat(means, part.sequences.lengths)))
+        return means, squares, part.sequences.lengths.astype(float) if trials is None else part.sums(trials)
+
+    (mean_log_exposures, squares, trials), rows = panel.rows.joined(sums_of), len(panel.rows)
     gamma = float(analysis.parameters.get("gamma", math.nan))
     sigma_b2 = math.nan if stage_two is None else stage_two.sigma_b2
     if stage_two is not None and not stage_two.effects.reweighted:
         # Least squares gives the variance of the estimated intercepts, which includes their sampling error.
         sigma_b2 -= stage_two.mean_noise
     return {
-        "mean": json_number(panel.outcome.mean()),
-        "trials": 1.0 if panel.distribution.trials is None else float(panel.distribution.trials.mean()),
-        "exposure_sd": json_number(centred_log_exposure.std()),
+        "mean": json_number(panel.scaling.total_outcome / rows),
+        "trials": float(trials.sum() / rows),
+        "exposure_sd": json_number(np.sqrt(squares.sum() / rows)),
         "exposure_sd_between": json_number(mean_log_exposures.std()),
         "row_gap": json_number(mean_gap(panel)),
         "time_scale": json_number(time_scale_in_rows(panel, gamma)),

@@ -14,8 +14,7 @@ LONGEST_IN_SEQUENCES = 1e4  # A correlation that outlasts so many sequences is a
 
 def mean_gap(panel: Panel) -> float:
     """Return the mean time from one row of a subject to the next."""
-    total_span = (panel.time[panel.starts[1:] - 1] - panel.time[panel.starts[:-1]]).sum()
-    return float(total_span / max(len(panel.time) - len(panel.lengths), 1))
+    return float(panel.rows.schedule.spans.sum() / max(len(panel.rows) - len(panel.lengths), 1))
 
 
 def time_scale_in_rows(panel: Panel, gamma: float) -> float:
@@ -28,14 +27,16 @@ def time_scale_in_rows(panel: Panel, gamma: float) -> float:
     decay_per_row = gamma * mean_gap(panel)
     if not 0 < decay_per_row < math.inf:
         return math.nan
-    observed = _sum_of_correlations(panel.starts, panel.time, gamma)
+    (observed,) = panel.rows.total(
+        lambda part: (_sum_of_correlations(part.starts, part.sequences.time, gamma),)
+    )
     lengths, subjects = np.unique(panel.lengths, return_counts=True)
     pairs = subjects * lengths * (lengths - 1) / 2
 
     def excess(log_time_scale: float) -> float:
         spans = lengths / math.exp(log_time_scale)
         # This is the mean of exp(-|s - t|) for s and t that are uniform over a span.
-        return float(pairs @ (2 * (spans + np.expm1(-spans)) / spans**2)) - observed
+        return float(pairs @ (2 * (spans + np.expm1(-spans)) / spans**2) - observed)
 
     shortest, longest = -math.log(decay_per_row), math.log(LONGEST_IN_SEQUENCES * lengths[-1])
     if shortest >= longest or excess(shortest) >= 0:

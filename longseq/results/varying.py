@@ -15,9 +15,9 @@ from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, quote, quote_all
 from longseq.core.inference.intervals import Inference
 from longseq.core.varying.effects import BySubject, VaryingEffects
-from longseq.data.model_data import ModelData
+from longseq.data.model_data import ModelFacts
 from longseq.results.effects import EffectContrasts
-from longseq.results.frames import COLUMNS, effect_index, subject_order, with_limits
+from longseq.results.frames import COLUMNS, effect_index, with_limits
 from longseq.results.headline import Headline
 
 SPREAD_COLUMNS = ["subjects", "mean", "tau", "tau_lower", "tau_upper", "i2", "q", "df", "p_value"]
@@ -33,7 +33,7 @@ class VaryingTables:
 
     effects: VaryingEffects
     inference: Inference
-    data: ModelData
+    data: ModelFacts
     headline: Headline
     confidence: float
 
@@ -44,7 +44,7 @@ class VaryingTables:
 
     @cached_property
     def _order(self) -> np.ndarray:
-        return subject_order(self.inference, self.data)
+        return self.inference.panel.label_order
 
     def _on_slopes(self, weights: Floats) -> Floats:
         return weights @ self.inference.to_columns
@@ -78,8 +78,7 @@ class VaryingTables:
         """Return the effect without the modifiers that only moderate it, since each subject has its own of those."""
         inputs, slopes = self.data.inputs(effect.name, *effect.modifiers), self.effects.slopes
         for name in effect.modifiers:
-            values = inputs.values(inputs.all[name])
-            if values.groupby(self.data.subject).nunique().max() > 1:
+            if inputs.observed(inputs.all[name]).varies_within(strata=False):
                 continue
             keys = effect.keys.drop(columns=name)
             group = keys.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()

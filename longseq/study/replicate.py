@@ -17,7 +17,8 @@ from longseq.base.seeds import Seed
 from longseq.core.analysis import Analysis, analyse
 from longseq.core.fitting.memo import attempt
 from longseq.core.method import Method
-from longseq.core.panel.panel import Panel, build_panel
+from longseq.core.panel.building import build_panel
+from longseq.core.panel.panel import Panel
 from longseq.data.model import Dataset
 from longseq.data.model_data import confounding_columns
 from longseq.study.scenario import Scenario

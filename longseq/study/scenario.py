@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 
 from longseq.base.arrays import Floats, Integers
-from longseq.base.parallel import serial
 from longseq.core.panel.ordering import order_rows
 from longseq.data.formula.column import Column
 from longseq.data.model import Dataset, DataSource, Model, SubjectTruth
@@ -62,7 +61,7 @@ class Observed:
     @staticmethod
     def of(dataset: Dataset, model: Model) -> "Observed":
         data = prepare(dataset.frame, model)
-        rows, starts, _, _ = order_rows(data, serial)
+        rows, starts, _, _ = order_rows(data)
         subject = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         time = np.arange(len(rows)) - starts[subject] if data.time is None else data.time[rows]
         _, rank = np.unique(time, return_inverse=True)

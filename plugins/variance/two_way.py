@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from longseq.contracts import (
     Code,
@@ -12,7 +11,6 @@ from longseq.contracts import (
     Note,
     Plan,
     Scores,
-    Sequences,
     Variance,
     VarianceEstimator,
     period_sandwich,
@@ -93,38 +91,33 @@ class TwoWay(OverPeriods):
         )
 
     def estimate(self, scores: Scores) -> Variance:
-        subjects, by_row, bread = scores.clusters, scores.by_row(), scores.total_derivative
-        length, labels = self._periods(subjects)
-        periods, period = np.unique(labels, return_inverse=True)
-        notes = self._count_notes(len(periods))
-        cell_starts = np.flatnonzero(np.diff(subjects.owner * len(periods) + period, prepend=-1))
-        by_cell = np.add.reduceat(by_row, cell_starts)
-        both = sandwich(bread, scores.score) + sandwich(bread, _totals(by_cell, period[cell_starts]))
+        subjects, bread = scores.schedule, scores.total_derivative
+        length, origin = self._periods(scores)
+        by_period, cell_squares = scores.by_cell(length, origin)
+        periods = len(by_period)
+        notes = self._count_notes(periods)
+        both = sandwich(bread, scores.score) + sandwich(bread, by_period)
         is_alone = subjects.is_single_series  # The cells are then the periods, and the subject's score is 0.
-        matrix = both if is_alone else both - sandwich(bread, by_cell)
+        matrix = both if is_alone else both - np.linalg.solve(bread, np.linalg.solve(bread, cell_squares).T)
         positive = (np.diag(matrix) > LEAST_LEFT * np.diag(both)).all()
-        clusters = len(periods) if is_alone else min(len(subjects), len(periods))
+        clusters = periods if is_alone else min(len(subjects), periods)
         return Variance(
             matrix if positive else both,
             df=clusters - 1,
             clusters=clusters,
             allows_shared_shocks=True,
-            settings={"period": length, "periods": len(periods)},
+            settings={"period": length, "periods": periods},
             notes=notes if positive else (*notes, NOT_POSITIVE),
-            periods=len(periods),
+            periods=periods,
             lone_periods=period_sandwich(scores, length).lone_periods if is_alone else None,
         )
 
-    def _periods(self, subjects: Sequences) -> tuple[float, NDArray[np.float64]]:
-        """The length of a period, and a label for each row's."""
+    def _periods(self, scores: Scores) -> tuple[float, float]:
+        """The length of a period, and a time at which one begins."""
         if self.period is not None:
-            return self.period, np.floor(subjects.time / self.period)
+            return self.period, 0.0
         # The square root balances having many periods against their outlasting a shock. They start at the
         # first time, so that its unit and origin do not matter.
-        count = np.clip(round(np.sqrt(np.median(subjects.lengths))), FEW_PERIODS, MOST_PERIODS)
-        length = float(np.ptp(subjects.time) / count * STRETCH) or 1.0
-        return length, np.floor((subjects.time - subjects.time.min()) / length)
-
-
-def _totals(scores: NDArray[np.float64], group: NDArray[np.int64]) -> NDArray[np.float64]:
-    return np.column_stack([np.bincount(group, column) for column in scores.T])
+        count = np.clip(round(np.sqrt(np.median(scores.schedule.lengths))), FEW_PERIODS, MOST_PERIODS)
+        first, last = scores.schedule.extent
+        return float((last - first) / count * STRETCH) or 1.0, first

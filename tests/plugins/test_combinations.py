@@ -10,7 +10,7 @@ from longseq.base.seeds import Seed
 from longseq.contracts import Model
 from longseq.core.analysis import analyse
 from longseq.core.method import Method
-from longseq.core.panel.panel import build_panel
+from longseq.core.panel.building import build_panel
 from longseq.data.model_data import prepare
 from longseq.plugins.data.events import Events
 from longseq.plugins.data.file import File

@@ -83,7 +83,7 @@ class Checks:
     @property
     def periods_are_costly(self) -> bool:
         """Whether a sandwich by period would cost some term much of its precision."""
-        parts = TwoWayParts(self.scores, Periods.of_equal_rows(self.scores.clusters))
+        parts = TwoWayParts(self.scores, Periods.of_equal_rows(self.scores.schedule))
         return any(
             parts.price(self.contrasts[tested]) > HIGHEST_PRICE_OF_PERIODS for tested in self._tested_sets
         )
@@ -132,10 +132,7 @@ class Checks:
 
         p_neighbours = np.ones(len(self.columns))  # A subject-level column has no neighbours that differ.
         if len(within := np.flatnonzero(np.isin(self.columns, self.panel.observation_columns))):
-            covariates = fit.as_solved.sample.design if fit.sample.fixed_effects else self.panel.within_design
-            p_neighbours[within] = neighbour_test(
-                fit, self.units, equations, covariates, within, self.preliminary.threads
-            )
+            p_neighbours[within] = neighbour_test(fit, self.units, equations, within)
         se = self._variance_with_shocks.effective_ses(contrasts)
         if len(self.panel.varying_columns):  # A bias must be small beside a typical subject's error too.
             of_one_subject = np.sqrt(len(fit.score) * fit.scale * model_based)
@@ -158,7 +155,7 @@ class Checks:
         if covariance.excess_variance:
             with suppress(FitError):
                 diagonal = OverdispersedDiagonal.of(covariance)
-                return fit_correlated(independence, diagonal, ROUGH_TOLERANCE, self.preliminary.threads)
+                return fit_correlated(independence, diagonal, ROUGH_TOLERANCE)
         return independence
 
     def _has_noisy_intercepts(self, diagonal: Fit) -> bool:
@@ -178,10 +175,10 @@ class Checks:
     def on_heterogeneity(self) -> tuple[Note, ...]:
         """A note if the subjects clearly differ in an effect, and the model could give each its own."""
         panel, sample = self.panel, self.fit.sample
-        could_vary = sample.fixed_effects and not panel.is_single_series and panel.time_code is None
+        could_vary = sample.fixed_effects and not panel.is_single_series and not panel.has_time_effects
         if not could_vary or len(panel.varying_columns) or not self.preliminary.rules.says_subjects_differ:
             return ()
-        return tuple(heterogeneity_notes(panel, self.fit, self.confounders, self.preliminary.threads))
+        return tuple(heterogeneity_notes(panel, self.scores, self.confounders))
 
     @property
     def se_ratio_to_independence(self) -> float:

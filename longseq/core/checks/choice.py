@@ -137,7 +137,7 @@ def _evidence_on_first_choice(
 ) -> Evidence:
     if first in fitted:
         return correlation_evidence(panel, fitted[first])
-    if panel.time_code is not None:
+    if panel.has_time_effects:
         return Evidence("time effects need a diagonal covariance", {})
     if panel.weights_vary:
         return Evidence("the weights vary within subjects, which is safe only with a diagonal covariance", {})
@@ -166,7 +166,7 @@ def _choose_variance(method: Method, candidates: Candidates, checks: Checks) -> 
         differ = units.subjects_differ(checks.scores, checks.reference_variance, checks.contrasts)
         if names := checks.panel.named(checks.columns[differ]):
             # The variance must then include the spread between the subjects, few as they are.
-            reason = f"the {len(units.subjects)} subjects differ about {quote_all(names)} by more than chance"
+            reason = f"the {units.subjects} subjects differ about {quote_all(names)} by more than chance"
             chosen = two_way_name or default_name
             if time_scales_name and checks.periods_are_costly:
                 chosen = time_scales_name

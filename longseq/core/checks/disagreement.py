@@ -11,12 +11,11 @@ import numpy as np
 from scipy import special
 
 from longseq.base.arrays import Flags, Floats, Integers
-from longseq.base.parallel import Map
 from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.fit_part import FitPart
 from longseq.core.inference.units import IndependentUnits, UnitEquations
-from longseq.core.kernels.chunks import summed_over_chunks
 from longseq.core.kernels.compiled import kernel
-from longseq.core.kernels.moments import products
+from longseq.core.kernels.moments import products, sums_by
 from longseq.core.panel.panel import Panel
 
 NEIGHBOURS = 4  # This many rows on either side of a row are its neighbours.
@@ -85,37 +84,32 @@ def difference_test(difference: Floats, by_unit: Floats, model_based_variance: F
     return np.where(distinct, 2 * special.stdtr(df, -np.abs(difference) / np.where(distinct, se, 1)), 1.0)
 
 
-def neighbour_test(
-    fit: Fit,
-    units: IndependentUnits,
-    equations: UnitEquations,
-    covariates: Floats,
-    columns: Integers,
-    threads: Map,
-) -> Floats:
+def neighbour_test(fit: Fit, units: IndependentUnits, equations: UnitEquations, columns: Integers) -> Floats:
     """For each covariate, the smaller p-value of two score tests: of its mean over the rows before, and after.
 
-    `covariates` are centred within each sequence, and `columns` are their positions among the fit's coefficients.
-    The p-values are adjusted for the number of tests, and are 1 where a covariate is not tested.
+    The covariates have these `columns` among the fit's coefficients. The p-values are adjusted for the number of
+    tests, and are 1 where a covariate is not tested.
     """
-    as_solved, unit_count = fit.as_solved, len(equations.score)
+    are_centred, subjects = fit.sample.fixed_effects, np.arange(len(fit.score))
 
-    def sums_of(chunk: tuple[int, int]) -> tuple[Floats, ...]:
-        """For the neighbours' means m: m' W^-1 r by unit, D' W^-1 m, and the sums that `_neighbours` gives."""
-        sequences, rows = as_solved.sample.clusters.part(*chunk)
-        solved_design, solved_residual = as_solved.solved_with_residuals(chunk)
-        starts, unit = units.runs(fit.sample, sequences, chunk[0])
-        *means, moments = _neighbours(covariates[rows], sequences.starts)
-        score = [
-            products(solved_residual[:, None], m, starts, groups=(unit, unit_count))[:, 0] for m in means
-        ]
-        cross = [products(solved_design, m, sequences.starts[[0, -1]])[0] for m in means]
-        return np.hstack(score), np.hstack(cross), moments
+    def sums_of(rows: FitPart, numbers: Integers) -> tuple[np.ndarray, ...]:
+        """For the neighbours' means m: m' W^-1 r by run, with its unit; D' W^-1 m; and the sums of `_neighbours`."""
+        part, (starts, unit) = rows.part.as_solved, units.runs(rows.part, numbers)
+        solved_design, solved_residual = rows.as_solved.solved_with_residuals()
+        covariates = part.design
+        if not are_centred:
+            covariates = np.ascontiguousarray(covariates[:, columns])
+            covariates -= (part.sums(covariates) / part.sequences.lengths[:, None])[part.sequences.owner]
+        *means, moments = _neighbours(covariates, part.starts)
+        score = [products(solved_residual[:, None], m, starts)[:, 0] for m in means]
+        cross = [products(solved_design, m, part.starts[[0, -1]]) for m in means]
+        return np.hstack(score), unit, np.concatenate(cross, axis=2), moments[None]
 
-    score, cross, (xx, mm, xm) = summed_over_chunks(sums_of, as_solved.sample.clusters.starts, threads)
+    by_run, unit, crosses, moments = fit.parts.joined(sums_of, *fit.sample.rows.by_part(subjects))
+    score, cross, (xx, mm, xm) = sums_by(unit, by_run), crosses.sum(axis=0), moments.sum(axis=0)
     tested = np.tile(xm**2 < PREDICTED * xx * mm, 2)
     # The efficient score allows for the fit's coefficients having been estimated.
-    efficient = score - equations.score @ np.linalg.solve(as_solved.expected.total, cross)
+    efficient = score - equations.score @ np.linalg.solve(fit.expected.total, cross)
 
     # Its variance and df are CR2's for a single coefficient, with a unit's leverage on the covariate itself.
     information = np.tile(equations.information[:, columns].clip(0), 2)

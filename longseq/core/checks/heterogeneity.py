@@ -1,7 +1,7 @@
 """Do the subjects of a pooled fit clearly differ in some effect?
 
 A subject's score for a coefficient is set against the variation of its scores from one period to the next. That is
-rougher than `model.varying`, and takes one short pass.
+rougher than `model.varying`, and needs no pass of its own.
 """
 
 from collections.abc import Collection, Iterator
@@ -13,12 +13,10 @@ from scipy import special
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.codes import Code
 from longseq.base.notes import Note
-from longseq.base.parallel import Map
 from longseq.base.quoting import quote_all
-from longseq.core.fitting.fit import Chunk, Fit
-from longseq.core.inference.periods import Periods
-from longseq.core.kernels.chunks import chunks
-from longseq.core.kernels.compiled import kernel
+from longseq.core.fitting.fit import Fit
+from longseq.core.inference.periods import Cells, Periods
+from longseq.core.inference.variance import Scores
 from longseq.core.kernels.moments import sums_by
 from longseq.core.panel.panel import Panel
 
@@ -44,8 +42,9 @@ class _BySubject(NamedTuple):
     periods: Floats  # The effective number of periods, which is 0 if one of them decides the slope.
 
 
-def heterogeneity_notes(panel: Panel, fit: Fit, confounders: Collection[str], threads: Map) -> Iterator[Note]:
+def heterogeneity_notes(panel: Panel, scores: Scores, confounders: Collection[str]) -> Iterator[Note]:
     """The note for a fit with fixed subject effects, in which all subjects have the same slopes."""
+    fit = scores.fit
     inverse = np.linalg.inv(fit.expected.total).astype(float)
     tested = list(_contrasts(panel, fit, inverse, confounders))
     if not tested:
@@ -59,8 +58,10 @@ def heterogeneity_notes(panel: Panel, fit: Fit, confounders: Collection[str], th
     )
     information /= np.square(variances)
     of_columns = (contrasts != 0).T / np.diag(fit.expected.total)[:, None]
-    differs, sd = _differences(_by_subject(fit, directions / variances, of_columns, threads), information)
-    movement = sd / np.sqrt(variances * fit.expected.pivot.sum()) / panel.distribution.unit
+    cells = scores.by_period(Periods.of_equal_rows(scores.schedule)).cells
+    assert cells is not None
+    differs, sd = _differences(_by_subject(cells, directions / variances, of_columns), information)
+    movement = sd / np.sqrt(variances * fit.expected.pivot.sum()) / panel.scaling.unit
     is_material = (movement > LEAST_MOVEMENT) | (sd > LEAST_SHARE * np.abs(contrasts @ fit.coefficients))
     if not len(flagged := np.flatnonzero(differs & is_material)):
         return
@@ -96,24 +97,13 @@ def _contrasts(
             )
 
 
-def _by_subject(fit: Fit, to_scores: Floats, to_information: Floats, threads: Map) -> _BySubject:
+def _by_subject(cells: Cells, to_scores: Floats, to_information: Floats) -> _BySubject:
     """The matrices take the columns' scores to the contrasts', and the columns' information to a multiple of theirs."""
-    periods = Periods.of_equal_rows(fit.sample.clusters)
-
-    def of_chunk(chunk: Chunk) -> tuple[np.ndarray, ...]:
-        sequences, rows, design, solved = fit.solved_design(chunk)
-        starts, period = periods.cells(sequences)
-        cells = np.diff(starts.searchsorted(sequences.starts))
-        return *_cell_sums(design, solved, fit.working_residuals(rows), starts), period, cells
-
-    parts = threads(of_chunk, chunks(fit.sample.clusters.starts))
-    scores, information, period, cells = map(np.concatenate, zip(*parts, strict=True))
-    scores, information, firsts = (
-        scores @ to_scores,
-        information.clip(0) @ to_information,
-        np.cumsum(cells) - cells,
+    scores, information = cells.scores @ to_scores, cells.information.clip(0) @ to_information
+    firsts, subject = (
+        np.cumsum(cells.counts) - cells.counts,
+        np.repeat(np.arange(len(cells.counts)), cells.counts),
     )
-    subject = np.repeat(np.arange(len(cells)), cells)
 
     def residuals_and_shares(values: Floats, group: Integers) -> tuple[Floats, Floats]:
         """The values less each cell's share of its group's total, and those shares of the information."""
@@ -123,7 +113,7 @@ def _by_subject(fit: Fit, to_scores: Floats, to_information: Floats, threads: Ma
 
     residuals, shares = residuals_and_shares(scores, subject)
     # A shock that all subjects share in a period does not set them apart.
-    residuals = residuals_and_shares(residuals, period)[0]
+    residuals = residuals_and_shares(residuals, cells.period)[0]
     neighbours = residuals * np.roll(residuals, 1, axis=0)
     neighbours[firsts] = 0
     concentration = np.add.reduceat(np.square(shares), firsts)
@@ -166,16 +156,3 @@ def _weighting(panel: Panel, weights: Floats) -> str:
     if is_rate and np.ptp(totals) > 0 and np.polyfit(np.log(totals), np.log(weights), 1)[0] > BY_EVENTS:
         return f"by their {family.total_name}, so it is near the ratio of all subjects' totals"
     return "by how precisely each measures it"
-
-
-@kernel
-def _cell_sums(design: Floats, solved: Floats, residual: Floats, starts: Integers) -> tuple[Floats, Floats]:
-    """By cell, the sums of (W^-1 D) r and of (W^-1 D) D, column by column."""
-    width = design.shape[1]
-    scores, information = np.zeros((len(starts) - 1, width)), np.zeros((len(starts) - 1, width))
-    for cell in range(len(scores)):
-        for j in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-            for k in range(width):
-                scores[cell, k] += solved[j, k] * residual[j]
-                information[cell, k] += solved[j, k] * design[j, k]
-    return scores, information

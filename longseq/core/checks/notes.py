@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from longseq.base.arrays import Floats
 from longseq.base.codes import Code
 from longseq.base.notes import Note
 from longseq.base.quoting import quote_all
@@ -21,6 +22,7 @@ from longseq.core.inference.intervals import Contrast, Inference
 from longseq.core.inference.modelled_variance import TimeScaleVariance
 from longseq.core.panel.movement import SLIGHT, Movement
 from longseq.core.panel.panel import Panel
+from longseq.core.panel.part import Part
 from longseq.core.subject_effects import SubjectEffects
 
 FEW_DEGREES_OF_FREEDOM = 4  # Below this the Satterthwaite approximation is unreliable (Tipton 2015).
@@ -95,7 +97,7 @@ def _interval_notes(inference: Inference) -> Iterator[Note]:
             if (
                 code == Code.SINGLE_SUBJECT_TERM
                 and not len(panel.varying_columns)
-                and panel.time_code is None
+                and not panel.has_time_effects
             ):
                 reason += " For each subject's own effect, use model.varying."
             yield Note(code, f"No interval is given for {quote_all(names)}: {reason}")
@@ -117,10 +119,16 @@ def _interval_notes(inference: Inference) -> Iterator[Note]:
 
 
 def _weight_notes(inference: Inference) -> Iterator[Note]:
-    panel, weight = inference.panel, inference.panel.distribution.weight
-    if weight is None:
+    panel = inference.panel
+    if not panel.scaling.is_weighted:
         return
-    if (share := weight.max() / len(weight)) > max(HEAVY_SHARE, HEAVY_RATIO / len(weight)):
+
+    def sums_of(part: Part) -> tuple[Floats, Floats]:
+        weight = part.distribution.weighted(np.ones(len(part)))
+        return weight.max(keepdims=True), part.sums(weight) / part.sequences.lengths
+
+    heaviest, means = panel.rows.joined(sums_of)
+    if (share := heaviest.max() / len(panel.rows)) > max(HEAVY_SHARE, HEAVY_RATIO / len(panel.rows)):
         yield Note(
             Code.EXTREME_WEIGHTS,
             f"One row has {share:.0%} of all the weight. The estimates rest on it, and the intervals cannot show its "
@@ -132,7 +140,6 @@ def _weight_notes(inference: Inference) -> Iterator[Note]:
             "The weights vary within subjects, and this working correlation links rows. That is biased unless they "
             "are precisions. For sampling or inverse-probability weights use correlation=auto.",
         )
-    means = np.add.reduceat(weight, panel.starts[:-1]) / panel.lengths
     names = [name for name in panel.named(panel.subject_columns) if name != "Intercept"]
     if inference.stage_two is not None and names and means.std() > UNEQUAL_WEIGHTS * means.mean():
         yield Note(
@@ -159,7 +166,7 @@ def _short_sequence_notes(inference: Inference, resampled: bool) -> Iterator[Not
     if not biased:
         return
     remedy, outcomes = inference.absorbed.remedy_for_short, "outcomes"
-    if len(panel.varying_columns) and panel.stratum is None:
+    if len(panel.varying_columns) and not panel.has_strata:
         remedy += " without model.varying"
     if resampled:
         remedy, outcomes = f"resampling=none, {remedy}", "outcomes of a draw"
@@ -213,7 +220,7 @@ def _correlation_notes(
     switch = choice if choice is not None and choice.switched else None
     names = disagreeing_terms(panel, disagreement)
     if disagreement is None or not names:
-        if switch is not None and not panel.weights_vary and panel.time_code is None:
+        if switch is not None and not panel.weights_vary and not panel.has_time_effects:
             yield Note(
                 Code.FIRST_CHOICE_FAILED,
                 f"As {switch.reason}, {switch.chosen} is used. Its estimates are valid, but may be less precise.",
@@ -286,7 +293,7 @@ def _shock_notes(
 def _advice_on_time_effects(checks: Checks, shocks: Shocks) -> str:
     """A sentence, if time effects would remove the shocks and leave a term of interest that they reach."""
     panel = checks.panel
-    if panel.time_code is not None or len(panel.varying_columns) or not checks.fit.sample.fixed_effects:
+    if panel.has_time_effects or len(panel.varying_columns) or not checks.fit.sample.fixed_effects:
         return ""
     survives = survive_time_effects(panel, checks.columns)
     helped = [
@@ -296,8 +303,7 @@ def _advice_on_time_effects(checks: Checks, shocks: Shocks) -> str:
     ]
     if not helped:
         return ""
-    times = checks.fit.sample.clusters.sorted_time
-    is_regular = np.count_nonzero(np.diff(times)) < 2 * np.median(panel.lengths)
+    is_regular = checks.fit.sample.schedule.times.distinct_count - 1 < 2 * np.median(panel.lengths)
     setting = "model.time_effects=true" if is_regular else "model.time_effects, with a period such as day,"
     absorbed = dict.fromkeys(panel.columns[column].term for column in checks.columns[~survives])
     cost = f", though not {quote_all(absorbed)}, which subjects share" if absorbed else ""

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
 from longseq.base.arrays import Flags, Floats, Integers
 from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.fit_part import FitPart
 from longseq.core.inference.periods import Periods
 from longseq.core.inference.sandwich import CR2, adjusted_sandwich
 from longseq.core.inference.stage_two import StageTwo
@@ -25,6 +27,9 @@ BETWEEN_WIDENING = 1.1  # A subject-level term gets more room, since its check i
 ROWS_PER_PERIOD, FEWEST_PERIODS, MOST_PERIODS = 10, 4, 200
 # Changes of the residuals are summed in blocks of at least this many, which is long enough for them to be independent.
 CHANGES_PER_BLOCK, MOST_BLOCKS = 4, 50
+TABLE_CELLS = (
+    1_000_000  # One task compares the subjects over as many blocks as make a table of about this size.
+)
 LONE_PERIOD = 0.95  # From this leverage on, a period's score can no longer show its error.
 # Periods may make an interval this much wider. Eight equal ones, the fewest that are made, cost 1.29.
 HIGHEST_PRICE_OF_PERIODS = 1.35
@@ -56,7 +61,7 @@ def check_shocks(
 
     `z` is the `residual_comovement`, and `tested_sets` are the sets of contrasts whose precision matters.
     """
-    periods = Periods.of_equal_rows(scores.clusters)
+    periods = Periods.of_equal_rows(scores.schedule)
     if len(periods) < 2:
         return None
     parts = TwoWayParts(scores, periods)
@@ -87,10 +92,17 @@ def shocks_between_subjects(fit: Fit, stage_two: StageTwo) -> Flags:
     A subject's baseline is off by about the sum of (O - E) / sum O over its periods. Stage two takes those
     errors for independent, and so misses what their products between subjects add to its variance.
     """
-    subjects = fit.sample.clusters
-    periods = Periods.of_equal_rows(subjects)
-    errors = _residuals_by_cell(subjects, *fit.observed_and_expected, periods, changes=False, scaled=False)
-    information = np.add.reduceat(fit.intercept_information, subjects.starts[:-1])
+    if not stage_two.is_effect.any():
+        return stage_two.is_effect
+    periods = Periods.of_equal_rows(fit.sample.schedule)
+
+    def sums_of(part: FitPart) -> tuple[Floats, Floats]:
+        errors = _residuals_by_cell(
+            part.sequences, *part.observed_and_expected, periods, changes=False, scaled=False
+        )
+        return errors, part.part.sums(part.intercept_information)
+
+    errors, information = fit.parts.joined(sums_of)
     weights = stage_two.projection[:, : len(errors)] / information
     together = np.square(weights @ errors).sum(axis=1)
     apart = np.square(weights) @ np.square(errors).sum(axis=1)
@@ -107,41 +119,70 @@ def residual_comovement(fit: Fit) -> float:
     They look at periods of about ten rows, at changes between those periods, and at changes between single times.
     Changes have a short memory, so blocks of them are replicates, even with two subjects.
     """
-    subjects = fit.sample.clusters
-    observed, expected = fit.sample.distribution.without_unit(*fit.observed_and_expected)
-    length = np.median(subjects.lengths)
+    schedule = fit.sample.schedule
+    subjects, length = len(schedule), schedule.usual_length
     # Scaling a subject by its own counts leaves a faint pattern, which very many short sequences would show.
-    are_long = bool(length > len(subjects) / 2)
+    are_long = length > subjects / 2
     coarse = Periods.of_equal_rows(
-        subjects, int(np.clip(length // ROWS_PER_PERIOD, FEWEST_PERIODS, MOST_PERIODS))
+        schedule, int(np.clip(length // ROWS_PER_PERIOD, FEWEST_PERIODS, MOST_PERIODS))
     )
-    statistics = []
-    for periods, changes in ((coarse, False), (coarse, True), (Periods.single_times(subjects), True)):
-        residuals = _residuals_by_cell(
-            subjects, observed, expected, periods, changes=changes, scaled=are_long
-        )
-        if are_long:  # Every subject gets the same say.
-            squares = np.square(residuals).sum(axis=1)
-            residuals = residuals[squares > NO_RESIDUAL] / np.sqrt(squares[squares > NO_RESIDUAL])[:, None]
-        blocks = int(np.clip(len(periods) // CHANGES_PER_BLOCK, 1, MOST_BLOCKS)) if changes else 1
-        statistics.append(_comovement(residuals, blocks))
-    return max(statistics)
+    views = (coarse, False), (coarse, True), (Periods.single_times(schedule), True)
+    # The products of subjects' residuals need them all together, so the table is regrouped by blocks of time.
+    stretches = [
+        (view, starts)
+        for view, (periods, changes) in enumerate(views)
+        for starts in _stretches(len(periods), subjects, changes=changes)
+    ]
+
+    def split(part: FitPart) -> list[Floats]:
+        observed, expected = part.part.distribution.without_unit(*part.observed_and_expected)
+        tables = []
+        for periods, changes in views:
+            residuals = _residuals_by_cell(
+                part.sequences, observed, expected, periods, changes=changes, scaled=are_long
+            )
+            if are_long:  # Every subject gets the same say.
+                squares = np.vecdot(residuals, residuals)
+                residuals /= np.sqrt(np.where(squares > NO_RESIDUAL, squares, np.inf))[:, None]
+            tables.append(residuals)
+        return [np.ascontiguousarray(tables[view][:, starts[0] : starts[-1]]) for view, starts in stretches]
+
+    by_stretch = fit.parts.regrouped(split)
+    sums = np.zeros((len(views), 2))
+    for (view, _), of_stretch in zip(
+        stretches, by_stretch.map(_comovement, [each for _, each in stretches]), strict=True
+    ):
+        sums[view] += of_stretch
+    by_stretch.discard()
+    return max(
+        float(total / np.sqrt(2 * squares)) if squares > NO_RESIDUAL else 0.0 for total, squares in sums
+    )
 
 
-def _comovement(residuals: Floats, blocks: int) -> float:
-    """sum c / sqrt(sum c^2), where c is the product of two subjects' residuals, summed over a block of periods.
+def _stretches(periods: int, subjects: int, *, changes: bool) -> list[Integers]:
+    """Runs of whole blocks, each as the periods at which its blocks begin and the last one ends."""
+    blocks = int(np.clip(periods // CHANGES_PER_BLOCK, 1, MOST_BLOCKS)) if changes else 1
+    sizes = np.full(blocks, periods // blocks)
+    sizes[: periods % blocks] += 1
+    starts, step = np.append(0, np.cumsum(sizes)), max(TABLE_CELLS // (subjects * int(sizes[0])), 1)
+    return [starts[first : first + step + 1] for first in range(0, blocks, step)]
+
+
+def _comovement(pieces: list[Floats], starts: Integers) -> tuple[float, float]:
+    """sum c and sum c^2, where c is the product of two subjects' residuals, summed over a block of periods.
 
     Independent subjects give uncorrelated c of mean 0, whatever their serial correlation. Both sums are taken over
     all pairs of subjects, and those of a subject with itself are then taken off.
     """
-    parts = np.array_split(residuals, blocks, axis=1)
-    block_starts = np.cumsum([0, *(part.shape[1] for part in parts[:-1])])
-    with_itself = np.add.reduceat(np.square(residuals), block_starts, axis=1)
+    residuals, starts = np.concatenate(pieces), starts - starts[0]
+    with_itself = np.add.reduceat(np.square(residuals), starts[:-1], axis=1)
+    blocks = (residuals[:, start:stop] for start, stop in pairwise(starts.tolist()))
     # R'R and R R' have the same sum of squares, so the smaller is formed.
-    products = (part.T @ part if part.shape[1] < len(part) else part @ part.T for part in parts)
-    total = np.square(residuals.sum(axis=0)).sum() - with_itself.sum()
-    squares = sum(np.vdot(product, product) for product in products) - np.square(with_itself).sum()
-    return float(total / np.sqrt(2 * squares)) if squares > NO_RESIDUAL else 0.0
+    products = (block.T @ block if block.shape[1] < len(block) else block @ block.T for block in blocks)
+    return (
+        float(np.square(residuals.sum(axis=0)).sum() - with_itself.sum()),
+        float(sum(np.vdot(product, product) for product in products) - np.square(with_itself).sum()),
+    )
 
 
 def _residuals_by_cell(

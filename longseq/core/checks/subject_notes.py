@@ -73,9 +73,7 @@ def _total_notes(inference: Inference, stage_two: StageTwo) -> Iterator[Note]:
     # Matched intercepts reproduce the totals by definition, and those of a diagonal fit do so nearly.
     if fit.needs_matched_intercepts or not fit.covariance.links_rows:
         return
-    observed, fitted = (
-        np.add.reduceat(values, fit.sample.clusters.starts[:-1]) for values in fit.observed_and_expected
-    )
+    observed, fitted = fit.parts.joined(lambda rows: tuple(map(rows.part.sums, rows.observed_and_expected)))
     log_ratios, projection = np.log(observed / fitted), stage_two.projection[:, : len(observed)]
     least = np.maximum(_standard_errors(inference), _by_chance(projection, log_ratios))
     if names := _named(inference, np.abs(projection @ log_ratios) > least):
@@ -90,7 +88,7 @@ def _total_notes(inference: Inference, stage_two: StageTwo) -> Iterator[Note]:
 def _bias_notes(inference: Inference, stage_two: StageTwo) -> Iterator[Note]:
     """A noisy baseline is biased on the link's scale. Few events are the commonest cause, and are named first."""
     panel = inference.panel
-    least = np.maximum(LEAST_BIAS * panel.distribution.unit, LEAST_BIAS_IN_SE * _standard_errors(inference))
+    least = np.maximum(LEAST_BIAS * panel.scaling.unit, LEAST_BIAS_IN_SE * _standard_errors(inference))
     by_few_events = np.zeros(len(least), dtype=bool)
     events = panel.family.events_in(panel.totals)
     if events is not None and (few := np.count_nonzero(events < HANDFUL)):

@@ -14,7 +14,7 @@ from longseq.core.inference.periods import Periods
 from longseq.core.inference.stage_two import StageTwo
 from longseq.core.kernels.moments import sums_by
 from longseq.core.panel.panel import Panel
-from longseq.core.panel.sequences import Sequences
+from longseq.core.panel.part import Part
 
 MANY_ALONE = 0.1  # The user is told if a larger share of the rows have no other subject at their time.
 LEAST_UNSHARED = 0.1  # Time effects help a column that keeps this share of its variance beside them.
@@ -42,13 +42,13 @@ def _unlinked_notes(panel: Panel, fit: TimeEffectsFit, stage_two: StageTwo) -> I
     """Times are compared only within a linked set, so a comparison between sets is not adjusted for time."""
     if not stage_two.is_effect.any() or not (linked_set := fit.crossing.linked_sets[1]).any():
         return
-    reliance = fit.reliance_on_times(panel, stage_two.projection, np.ones(len(fit.mean)))
+    reliance = fit.reliance_on_times(panel, stage_two.projection, np.ones(len(fit.sample)))
     across = np.abs(sums_by(linked_set, reliance)).sum(axis=0)
     leans = stage_two.is_effect & (across > MOST_ACROSS * np.abs(stage_two.projection).sum(axis=1))
     if not (names := panel.named(panel.subject_columns[leans])):
         return
     sets = int(linked_set.max()) + 1
-    if panel.stratum is None:
+    if not panel.has_strata:
         cause = f"The subjects fall into {sets:,} sets that are never seen at the same time. Between sets"
         remedy = "Give model.time_effects a longer period, or analyse one set with model.where."
     else:
@@ -62,16 +62,15 @@ def _unlinked_notes(panel: Panel, fit: TimeEffectsFit, stage_two: StageTwo) -> I
 
 def _staggered_notes(panel: Panel, confounders: Collection[str]) -> Iterator[Note]:
     """A variable that has several columns, by lags or by the time since the start, is an event study already."""
-    assert panel.time_code is not None
+    whole = panel.rows.whole
+    assert whole.time_code is not None
     columns = [panel.columns[column] for column in panel.observation_columns]
     uses = Counter(column.variables for column in columns)
     for position, column in enumerate(columns):
         if uses[column.variables] > 1 or column.name in confounders:
             continue
-        values = panel.within_design[:, position] + np.repeat(
-            panel.covariate_means[:, position], panel.lengths
-        )
-        if (starts := len(np.unique(panel.time_code[_starts_of_treatment(values, panel.starts)]))) > 1:
+        values = whole.design[:, position] + np.repeat(panel.covariate_means[:, position], panel.lengths)
+        if (starts := len(np.unique(whole.time_code[_starts_of_treatment(values, whole.starts)]))) > 1:
             yield Note(
                 Code.STAGGERED_STARTS,
                 f"Subjects start {quote(column.name)} at {starts:,} different times, so late starters are compared "
@@ -92,17 +91,22 @@ def _starts_of_treatment(values: Floats, starts: Integers) -> Integers:
 
 def survive_time_effects(panel: Panel, columns: Integers) -> Flags:
     """Which of these columns of the design differ enough between subjects at the same time."""
-    subjects = Sequences(panel.starts, panel.time)
-    time = np.searchsorted(Periods.single_times(subjects).firsts, panel.time, side="right") - 1
-    rows, survives = np.bincount(time), np.zeros(len(panel.names), dtype=bool)
+    times, width = Periods.single_times(panel.rows.schedule), len(panel.observation_columns)
 
-    def beside_times(values: Floats) -> float:
-        return float(np.square(values - (np.bincount(time, values) / rows)[time]).sum())
-
-    for position in np.flatnonzero(np.isin(panel.observation_columns, columns)):
-        centred = panel.within_design[:, position]
+    def sums_of(part: Part, means: Floats) -> tuple[Floats, ...]:
         # Where subjects are seen over different spans, centring makes a shared column seem to differ between them.
-        as_given = centred + np.repeat(panel.covariate_means[:, position], panel.lengths)
-        left = min(beside_times(centred), beside_times(as_given))
-        survives[panel.observation_columns[position]] = left > LEAST_UNSHARED * (centred @ centred)
+        both = np.hstack((part.design, part.design + means[part.sequences.owner]))
+        time = times.of_rows(part.sequences.time)
+        return (
+            np.bincount(time, None, len(times)).astype(float),
+            sums_by(time, both, len(times)),
+            np.square(both).sum(axis=0),
+        )
+
+    rows, by_time, squares = panel.rows.total(
+        sums_of, panel.covariate_means - panel.covariate_means.mean(axis=0)
+    )
+    left = (squares - (np.square(by_time) / rows[:, None]).sum(axis=0)).reshape(2, width).min(axis=0)
+    survives = np.zeros(len(panel.names), dtype=bool)
+    survives[panel.observation_columns] = left > LEAST_UNSHARED * squares[:width]
     return survives[columns]

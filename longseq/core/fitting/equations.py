@@ -3,15 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
-from longseq.base.parallel import Map, serial
+from longseq.base.partitions import Arrays, joined_arrays
 from longseq.core.fitting.blocks import Blocks
-from longseq.core.panel.sample import Sample
+from longseq.core.panel.intercepts import Intercepts
+from longseq.core.panel.part import Part
+from longseq.core.panel.rows import most_sequences
+from longseq.core.panel.sample import Groups, Sample
 
 TOLERANCE = 1e-7  # A fit has converged when its last step changes the linear predictor by less.
 # Near-collinear columns leave rounding noise in the step. One below SMALL_STEP is taken for that if its gain,
@@ -31,9 +34,9 @@ class Equations:
     intercept_step: Floats  # By group: the intercept's step, were the slopes held.
 
     @staticmethod
-    def of(moments: Floats, sample: Sample) -> "Equations":
+    def of(moments: Floats, groups: Groups) -> "Equations":
         """From each cluster's moments [1, X]' W^-1 [1, X, r]."""
-        absorbed, pivot, by_group = sample.absorbed.absorb(moments, sample.group, sample.group_count)
+        absorbed, pivot, by_group = groups.absorbed.absorb(moments, groups.of_clusters, groups.total)
         return Equations(
             blocks=Blocks.of(absorbed[:, :, :-1]),
             score=absorbed[:, :, -1].copy(),
@@ -44,7 +47,7 @@ class Equations:
 
     @staticmethod
     def joined(parts: Sequence["Equations"]) -> "Equations":
-        """The equations of a whole sample, from those of its `Sample.parts`."""
+        """The equations of a whole sample, from those of its parts."""
         total = sum(part.total for part in parts[1:]) + parts[0].total
         return Equations(
             blocks=Blocks(total, [part.blocks.parts[0] for part in parts]),
@@ -79,42 +82,54 @@ class Equations:
 
 class PassResult(NamedTuple):
     equations: tuple[Equations, ...]
-    arrays: tuple[Floats, ...] = ()  # Those of several parts are joined along their first axis.
+    arrays: Arrays = ()  # Those of several parts are joined along their first axis.
 
 
-# A pass over the rows is given a sample, the place of its clusters in the whole sample, and threads.
-Pass = Callable[[Sample, slice, Map], PassResult]
+def run_pass(
+    sample: Sample, sums_of: Callable[..., Arrays], finish: Callable[..., PassResult], *by_part: Sequence[Any]
+) -> PassResult:
+    """Form equations in one pass over the rows.
 
-
-def run_pass(compute: Pass, sample: Sample, threads: Map) -> PassResult:
-    """Run a pass over the whole sample, part by part if it has parts.
-
-    If the clusters' matrices would outweigh the design, only their sum is kept. A part's are then made again
-    whenever they are needed.
+    `sums_of(part, ...)` gives arrays, such as each cluster's moments, and `finish(groups, *arrays)` makes equations
+    of them. Many clusters with many columns are finished a part at a time. If their matrices would then outweigh the
+    design in memory, only their sum is kept, and a part's are made again whenever they are needed.
     """
-    if not sample.parts:
-        return compute(sample, slice(None), threads)
-    cells = len(sample.clusters) * sample.design.shape[1] ** 2
-    keeps_matrices = cells <= max(MOST_HELD_CELLS, sample.design.size)
-
-    def over_part(part: tuple[Sample, slice]) -> PassResult:
-        result = compute(*part, serial)
-        if keeps_matrices:
-            return result
-        lean = tuple(
-            replace(equations, blocks=Blocks(equations.total, [partial(_matrices, compute, part, position)]))
-            for position, equations in enumerate(result.equations)
-        )
-        return PassResult(lean, result.arrays)
-
-    results = threads(over_part, sample.parts)
+    clusters, absorbed, parts = len(sample.group), sample.absorbed, sample.rows.parts
+    if clusters <= most_sequences(sample.width) or not sample.has_one_cluster_per_group:
+        return finish(sample.groups, *parts.joined(sums_of, *by_part))
+    cells = clusters * sample.width**2
+    keeps_matrices = (
+        cells <= max(MOST_HELD_CELLS, len(sample) * sample.width) or not sample.rows.are_in_memory
+    )
+    of_part = partial(_finished, absorbed, sums_of, finish)
+    results = parts.map(of_part if keeps_matrices else partial(_without_matrices, of_part), *by_part)
     equations = zip(*(result.equations for result in results), strict=True)
-    arrays = zip(*(result.arrays for result in results), strict=True)
-    return PassResult(tuple(map(Equations.joined, equations)), tuple(map(np.concatenate, arrays)))
+    return PassResult(
+        tuple(map(Equations.joined, equations)), joined_arrays(result.arrays for result in results)
+    )
 
 
-def _matrices(compute: Pass, part: tuple[Sample, slice], position: int) -> Floats:
-    return compute(*part, serial).equations[position].blocks.whole
+def _finished(
+    absorbed: Intercepts,
+    sums_of: Callable[..., Arrays],
+    finish: Callable[..., PassResult],
+    part: Part,
+    *more: Any,
+) -> PassResult:
+    return finish(Groups.one_each(absorbed, len(part.sequences)), *sums_of(part, *more))
+
+
+def _without_matrices(of_part: Callable[..., PassResult], *arguments: Any) -> PassResult:
+    result = of_part(*arguments)
+    lean = tuple(
+        replace(equations, blocks=Blocks(equations.total, [partial(_matrices, of_part, arguments, position)]))
+        for position, equations in enumerate(result.equations)
+    )
+    return PassResult(lean, result.arrays)
+
+
+def _matrices(of_part: Callable[..., PassResult], arguments: Sequence[Any], position: int) -> Floats:
+    return of_part(*arguments).equations[position].blocks.whole
 
 
 def singular() -> FitError:

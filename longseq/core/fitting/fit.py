@@ -3,30 +3,32 @@
 They are the usual GEE, on the scale of the link: r = (y - mu) g'(mu) are the working residuals, and W is their working
 covariance. X is the sample's design. D is X with the intercepts absorbed: less each group's `centre`, which is its mean
 weighted by W^-1. Cluster i has the score u_i = D_i' W_i^-1 r_i, the information H_i = D_i' W_i^-1 D_i, and the observed
-derivative J_i = -du_i / d beta. A *chunk* is a range of clusters, as `kernels.chunks` makes them.
+derivative J_i = -du_i / d beta.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
 from longseq.base.arrays import Floats
+from longseq.base.partitions import Partitions, Value
 from longseq.core.fitting.blocks import Blocks
-from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
+from longseq.core.fitting.covariance import WorkingCovariance
 from longseq.core.fitting.equations import Equations
+from longseq.core.fitting.fit_part import FitPart
 from longseq.core.fitting.leverage import Leverage
-from longseq.core.kernels.moments import augmented, less_intercepts
-from longseq.core.panel.distribution import FittedRows
 from longseq.core.panel.panel import Panel
-from longseq.core.panel.sample import Sample, Split
-from longseq.core.panel.sequences import Sequences
+from longseq.core.panel.part import Part
+from longseq.core.panel.rows import Rows
+from longseq.core.panel.sample import Sample
 
-Chunk = tuple[int, int]
-
+# In memory, up to so many rows keep their fitted means from one pass to the next.
+MOST_KEPT_ROWS = 2_000_000
+WHOLE_BYTES = 2000  # A method that takes all rows at once needs up to this much memory for each.
 RIDGE = 1e-11  # In a converged fit, a direction that one cluster alone informs is 0 / 0. This makes it 0.
 
 
@@ -59,17 +61,20 @@ class Fit:
     derivative: Blocks  # These hold J_i.
     # Only a fixed number of steps can stop short. Any other fit that does is an error.
     converged: bool = True
-    # The last pass left W^-1 [1, X, r] for these chunks, which saves the checks and variances from solving again.
-    last_solves: Mapping[Chunk, Floats] = field(default_factory=dict, repr=False)
-    # For each of the panel's rows, what its subject's own slopes add to the linear predictor, if slopes vary.
-    of_own_slopes: Floats | None = field(default=None, repr=False)
+    last_solves: Sequence[Floats] = field(
+        default=(), repr=False
+    )  # Each part's `last_solve`, if they were kept.
+    # Subjects x p: how far each of the panel's subjects has its own slopes from the coefficients, if slopes vary.
+    deviations: Floats | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # These hold views of the sample, which would be pickled as copies.
+        return {name: value for name, value in vars(self).items() if name not in ("parts", "whole")}
 
     def without_solves(self) -> Self:
         """Return the same fit without `last_solves`, which are as large as the design, for a result to keep."""
-        if not self.last_solves:
-            return self
-        lean = copy(self)  # Unlike `replace`, this keeps what has been computed from the fit.
-        object.__setattr__(lean, "last_solves", {})
+        lean = copy(self)  # Unlike `replace`, this keeps the sums that have been computed from the fit.
+        object.__setattr__(lean, "last_solves", ())
         return lean
 
     @property
@@ -86,9 +91,7 @@ class Fit:
         in Zhang, Albert and Simons-Morton (2012).
         """
         sample = self.sample
-        return (
-            sample.fixed_effects and self.covariance.links_rows and not sample.distribution.family.is_counts
-        )
+        return sample.fixed_effects and self.covariance.links_rows and not sample.family.is_counts
 
     @property
     def subject_intercepts(self) -> int:
@@ -100,11 +103,21 @@ class Fit:
         """How many degrees of freedom the absorbed intercepts take."""
         return self.sample.absorbed.parameter_count(len(self.intercepts))
 
-    def for_baselines(self, panel: Panel) -> Panel:
-        """Return the `panel` with all in its offset that is neither an intercept nor due to the `coefficients`."""
-        if self.of_own_slopes is None:
-            return panel
-        return replace(panel, offset=panel.offset + self.of_own_slopes)
+    @property
+    def reported_counts(self) -> dict[str, int]:
+        """The numbers of intercepts that a summary reports, by name. Subjects are reported anyway."""
+        return self.sample.absorbed.reported_counts(len(self.intercepts))
+
+    def for_baselines(self, panel: Panel) -> Rows:
+        """Return the `panel`'s rows, with all in their offset that is neither an intercept nor due to the `coefficients`."""
+        if self.deviations is None:
+            return panel.rows
+
+        def with_own_slopes(part: Part, deviations: Floats) -> Part:
+            by_row = np.repeat(deviations, part.sequences.lengths, axis=0)
+            return replace(part, offset=part.offset + np.vecdot(part.design, by_row))
+
+        return panel.rows.changed(with_own_slopes, self.deviations)
 
     def variance_from_shared_intercepts(self, panel: Panel, projection: Floats) -> Floats:
         """Return what the errors of shared intercepts add to the variance of `projection` @ the `panel`'s baselines."""
@@ -134,100 +147,75 @@ class Fit:
 
         return self.derivative.map(of_clusters)
 
-    # By row.
-
-    @cached_property
-    def mean(self) -> Floats:
-        """Each row's fitted mean, mu."""
-        sample = self.sample
-        return sample.means(sample.clusters.starts, self.intercepts[sample.group], self.coefficients)
-
-    @cached_property
-    def _rows(self) -> FittedRows:
-        return FittedRows(self.sample.distribution, self.sample.outcome, self.mean)
-
-    @property
-    def precision(self) -> Floats:
-        """Each row's v = 1 / Var r, without the weights. For counts it is the mean."""
-        return self.sample.distribution.precision(self._rows)
-
-    def working_residuals(self, rows: slice = slice(None)) -> Floats:
-        """Return r = (y - mu) g'(mu) in these `rows`. For counts it is y / mu - 1."""
-        return self.sample.distribution.working_residuals(self._rows, rows)
-
-    @cached_property
-    def pearson_residuals(self) -> Floats:
-        """Each row's r v^1/2, with the weights. For counts it is (y - mu) / mu^1/2."""
-        return self.sample.distribution.pearson_residuals(self._rows)
-
-    @property
-    def observed_and_expected(self) -> tuple[Floats, Floats]:
-        """Each row's O and E, which play the parts of y and mu for any family."""
-        return self.sample.distribution.observed_and_expected(self._rows)
-
-    @property
-    def intercept_information(self) -> Floats:
-        """What each row adds to the precision of an intercept, under independence."""
-        return self.sample.distribution.intercept_information(self._rows)
-
-    @cached_property
-    def row_sizes(self) -> Floats:
-        """Each row's trials times its weight, scaled to a mean of 1."""
-        sizes = np.broadcast_to(self.sample.distribution.size, len(self.mean))
-        return np.asarray(sizes / sizes.mean())
-
     @property
     def trials_per_intercept(self) -> float:
         """How many trials, or rows, an intercept rests on."""
-        trials = self.sample.distribution.trials
-        return float(len(self.sample.outcome) if trials is None else trials.sum()) / len(self.intercepts)
+        return self.sample.trials / len(self.intercepts)
 
     @cached_property
     def scale(self) -> float:
         """The factor in Var r = scale W: the covariance's own, or else Pearson's."""
         if self.covariance.scale is not None:
             return self.covariance.scale
-        residual_df = len(self.mean) - len(self.coefficients) - self.absorbed_count
-        return float(np.square(self.pearson_residuals).sum() / residual_df) if residual_df > 0 else np.nan
+        if (residual_df := len(self.sample) - len(self.coefficients) - self.absorbed_count) <= 0:
+            return np.nan
+        return float(
+            self.parts.total(lambda part: (np.square(part.pearson_residuals).sum(),))[0] / residual_df
+        )
 
-    # Solving with W, a chunk at a time. D has its intercepts absorbed.
+    # The rows, a part at a time.
 
-    def design_of(self, chunk: Chunk) -> Floats:
-        """Return the rows of D in a `chunk`."""
-        starts = self.sample.clusters.starts[chunk[0] : chunk[1] + 1]
-        design = self.sample.design[starts[0] : starts[-1]]
-        return self._less_intercepts(chunk, design, 0, np.ones(len(design)))
+    @cached_property
+    def parts(self) -> Partitions[FitPart]:
+        """The rows of each of the sample's parts."""
+        rows, strata, group = self.sample.rows, self.sample.strata, self.sample.as_solved.group
+        cuts = rows.bounds[1:-1] if strata is None else strata.firsts[rows.bounds[1:-1]]
+        by_part = [np.split(values[group], cuts) for values in (self.intercepts, self.expected.centre)]
+        solves = [self.last_solves] if self.last_solves else []
+        parts = rows.parts.derived(partial(FitPart.of, self.covariance, self.coefficients), *by_part, *solves)
+        return Partitions.of(parts, rows.site) if self.keeps_parts else parts
 
-    def solved(self, chunk: Chunk, columns: Floats) -> Floats:
-        """Return W^-1 `columns`, for the rows of a `chunk`."""
-        sequences, rows = self.sample.clusters.part(*chunk)
-        weight = self.sample.distribution.take(rows).weight
-        return solve_weighted(self.covariance, sequences, self.precision[rows], weight, columns)
+    @property
+    def keeps_parts(self) -> bool:
+        """Whether the rows are so few that what a pass computes for each is kept for the next."""
+        return self.sample.rows.are_in_memory and len(self.sample) <= MOST_KEPT_ROWS
 
-    def solved_design(self, chunk: Chunk) -> tuple[Sequences, slice, Floats, Floats]:
-        """Return the clusters of a `chunk`, their rows, D and W^-1 D."""
-        sequences, rows = self.sample.clusters.part(*chunk)
-        design = self.design_of(chunk)
-        if chunk in self.last_solves:
-            return sequences, rows, design, self._solved_design_from(chunk, self.last_solves[chunk])
-        return sequences, rows, design, self.solved(chunk, design)
+    def with_all_rows(self, function: Callable[["Fit"], Value], what: str) -> Value:
+        """Return a `function` of this fit that needs all its rows at once. An error would call it `what`."""
+        if self.sample.rows.are_in_memory:
+            return function(self)
+        return self.sample.rows.on_one_worker(lambda: function(self._loaded()), WHOLE_BYTES, what)
 
-    def solved_with_residuals(self, chunk: Chunk) -> tuple[Floats, Floats]:
-        """Return W^-1 D and W^-1 r for a `chunk`."""
-        solved = self.last_solves.get(chunk)
-        if solved is None:
-            rows = self.sample.clusters.part(*chunk)[1]
-            solved = self.solved(chunk, augmented(self.sample.design[rows], self.working_residuals(rows)))
-        return self._solved_design_from(chunk, solved), solved[:, -1].copy()
+    def _loaded(self) -> "Fit":
+        return replace(self, sample=self.sample.with_rows(self.sample.rows.loaded(), self.sample.width))
 
-    def _solved_design_from(self, chunk: Chunk, solved: Floats) -> Floats:
-        """W^-1 D = W^-1 X - (W^-1 1) centre', from W^-1 [1, X, r]."""
-        return self._less_intercepts(chunk, solved, 1, solved[:, 0].copy())
+    # All the rows at once, which must be in memory.
 
-    def _less_intercepts(self, chunk: Chunk, values: Floats, first_column: int, ones: Floats) -> Floats:
-        starts = self.sample.clusters.starts[chunk[0] : chunk[1] + 1]
-        centres = self.expected.centre[self.sample.group[chunk[0] : chunk[1]]]
-        return less_intercepts(values, first_column, ones, starts - starts[0], centres)
+    @cached_property
+    def whole(self) -> FitPart:
+        """All the rows as one part."""
+        whole, group = self.sample.rows.whole, self.sample.as_solved.group
+        if len(self.sample.rows.bounds) == 2:
+            return next(iter(self.parts))
+        return FitPart.of(
+            self.covariance, self.coefficients, whole, self.intercepts[group], self.expected.centre[group]
+        )
+
+    @property
+    def mean(self) -> Floats:
+        """Each row's fitted mean, mu."""
+        return self.whole.mean
+
+    @cached_property
+    def pearson_residuals(self) -> Floats:
+        """Each row's r v^1/2, with the weights. For counts it is (y - mu) / mu^1/2."""
+        return self.whole.pearson_residuals
+
+    @cached_property
+    def row_sizes(self) -> Floats:
+        """Each row's trials times its weight, scaled to a mean of 1."""
+        sizes = np.broadcast_to(self.sample.distribution.size, len(self.sample))
+        return np.asarray(sizes / sizes.mean())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -238,35 +226,39 @@ class StratifiedFit(Fit):
     """
 
     by_stratum: Fit
-    split: Split
 
     @staticmethod
     def of(by_stratum: Fit, sample: Sample) -> "StratifiedFit":
-        """The fit to a sample, from that to its `Sample.split`."""
-        split, information = sample.split, by_stratum.expected
-        assert split is not None
-        blocks = information.blocks.by_group(split.firsts)
+        """The fit to a sample, from that to its `Sample.strata`."""
+        assert sample.strata is not None
+        firsts, information = sample.strata.firsts, by_stratum.expected
+        blocks = information.blocks.by_group(firsts)
         derivative = blocks
         if by_stratum.derivative is not information.blocks:
-            derivative = by_stratum.derivative.by_group(split.firsts)
+            derivative = by_stratum.derivative.by_group(firsts)
         return StratifiedFit(
             sample=sample,
             covariance=by_stratum.covariance,
             coefficients=by_stratum.coefficients,
             intercepts=by_stratum.intercepts,
             iterations=by_stratum.iterations,
-            score=split.sum_by_cluster(by_stratum.score),
-            expected=replace(information, blocks=blocks, score=split.sum_by_cluster(information.score)),
+            score=np.add.reduceat(by_stratum.score, firsts[:-1]),
+            expected=replace(
+                information, blocks=blocks, score=np.add.reduceat(information.score, firsts[:-1])
+            ),
             derivative=derivative,
             converged=by_stratum.converged,
             by_stratum=by_stratum,
-            split=split,
         )
 
     def without_solves(self) -> Self:
         lean = copy(self)
         object.__setattr__(lean, "by_stratum", self.by_stratum.without_solves())
         return lean
+
+    def _loaded(self) -> Fit:
+        sample = super()._loaded().sample
+        return replace(self, sample=sample, by_stratum=replace(self.by_stratum, sample=sample.as_solved))
 
     @property
     def as_solved(self) -> Fit:
@@ -279,19 +271,3 @@ class StratifiedFit(Fit):
     @property
     def subject_intercepts(self) -> int:
         return 0
-
-    @cached_property
-    def mean(self) -> Floats:
-        return self.split.in_time_order(self.by_stratum.mean)
-
-    def design_of(self, chunk: Chunk) -> Floats:
-        design = self.by_stratum.design_of(self._sequences_of(chunk))
-        return self.split.in_time_order(design, self.sample.clusters.starts[chunk[0]])
-
-    def solved(self, chunk: Chunk, columns: Floats) -> Floats:
-        start = self.sample.clusters.starts[chunk[0]]
-        solved = self.by_stratum.solved(self._sequences_of(chunk), self.split.in_split_order(columns, start))
-        return self.split.in_time_order(solved, start)
-
-    def _sequences_of(self, chunk: Chunk) -> Chunk:
-        return self.split.firsts[chunk[0]], self.split.firsts[chunk[1]]

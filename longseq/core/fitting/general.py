@@ -4,16 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from longseq.base.arrays import Floats, Integers
+from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
-from longseq.base.parallel import Map
 from longseq.core.fitting.covariance import Diagonal
 from longseq.core.fitting.equations import Equations, PassResult, run_pass, singular
-from longseq.core.fitting.fit import Chunk, Fit
-from longseq.core.kernels.chunks import chunks
+from longseq.core.fitting.fit import Fit
 from longseq.core.kernels.moments import weighted_moments
 from longseq.core.panel.distribution import Distribution
-from longseq.core.panel.sample import Sample
+from longseq.core.panel.part import Part
+from longseq.core.panel.sample import Groups, Sample
 
 MAX_PASSES = 200
 # Off the canonical link, scoring can circle for ever round the intercept of a short sequence. After this many
@@ -38,38 +37,38 @@ class SeparationError(FitError):
         return SeparationError, (self.direction,)
 
 
-def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
+def fit_general(sample: Sample, tolerance: float) -> Fit:
     """Fit a sample that has no strata."""
-    distribution, starts = sample.distribution, sample.clusters.starts
-    family = distribution.family
+    family, unit = sample.family, sample.scaling.unit
     beta, intercepts = null_model(sample)
     step, intercept_step, least_deviance = np.zeros(len(beta)), np.zeros(len(intercepts)), np.inf
     for passes in range(1, MAX_PASSES + 1):
-        mean = sample.means(starts, intercepts[sample.group], beta)
-        deviance = np.nan
-        if np.isfinite(mean).all():
-            deviance = family.deviance(sample.outcome, mean, distribution.size) / distribution.dispersion
+        equations, (deviances, distances) = run_pass(
+            sample,
+            partial(_sums, beta, passes > SCORING_PASSES),
+            _equations,
+            *sample.rows.by_part(intercepts[sample.group]),
+        )
+        deviance = deviances.sum() / sample.scaling.dispersion
         if not deviance <= least_deviance + ROUNDING * (1 + abs(least_deviance)):
             # The last step went too far, so half of it is taken back.
             step, intercept_step = step / 2, intercept_step / 2
             beta, intercepts = beta - step, intercepts - intercept_step
             continue
         gain, least_deviance = least_deviance - deviance, deviance
-        for_step = expected = equations_at(mean, sample, threads)
-        if passes > SCORING_PASSES:
-            for_step = equations_at(mean, sample, threads, observed=True)
+        expected, for_step = equations[0], equations[-1]
         step = for_step.step
         intercept_step = for_step.intercept_step - for_step.centre @ step
         if not np.isfinite(step).all():
             raise singular()
         beta, intercepts = beta + step, intercepts + intercept_step
-        by_slopes = float(np.abs(step) @ sample.column_rms / distribution.unit)
-        by_intercepts = float(np.abs(intercept_step).max() / distribution.unit)
+        by_slopes = float(np.abs(step) @ sample.column_rms / unit)
+        by_intercepts = float(np.abs(intercept_step).max() / unit)
         # Scoring may converge only linearly, so its last step must be smaller than Newton's.
         if expected.has_converged(by_slopes + by_intercepts, tolerance / 10):
             score = expected.score - expected.blocks.times(step)
             return Fit(sample, Diagonal(), beta, intercepts, passes, score, expected, expected.blocks)
-        if family.distance_to_separation(mean) < AT_AN_EDGE and gain < STALLED and by_slopes > STILL_MOVING:
+        if distances.min() < AT_AN_EDGE and gain < STALLED and by_slopes > STILL_MOVING:
             raise SeparationError(step * sample.column_rms)
     if cause := family.why_not_converged:
         raise FitError(f"The fit did not converge, since {cause}")
@@ -81,40 +80,46 @@ def fit_general(sample: Sample, tolerance: float, threads: Map) -> Fit:
 
 def null_model(sample: Sample) -> tuple[Floats, Floats]:
     """The slopes and intercepts that give the rows of each intercept their mean outcome."""
-    family, intercept = sample.distribution.family, sample.intercept_of_rows
-    size = np.broadcast_to(sample.distribution.size, len(intercept))
-    # Only a log link has an offset, so exp(offset) scales the mean.
-    means = np.bincount(intercept, size * sample.outcome) / np.bincount(
-        intercept, size * np.exp(sample.offset)
+
+    def sums_of(part: Part) -> tuple[Floats, ...]:
+        size = np.broadcast_to(part.distribution.size, len(part))
+        # Only a log link has an offset, so exp(offset) scales the mean.
+        extremes = np.array([part.offset.min(), part.offset.max()])
+        return part.sums(size * part.outcome), part.sums(size * np.exp(part.offset)), extremes
+
+    observed, exposure, offsets = sample.rows.joined(sums_of)
+    intercept = sample.absorbed.of_clusters(sample.group)
+    means = np.bincount(intercept, observed) / np.bincount(intercept, exposure)
+    linear = sample.family.linear(sample.family.starting_means(means, offsets))
+    return sample.absorbed.start(linear, sample.rows, sample.width, sample.groups.total)
+
+
+def independence_moments(part: Part, mean: Floats, *, observed: bool = False) -> Floats:
+    """The moments under independence at these means; with Newton's matrix if `observed`, and otherwise H."""
+    distribution = part.distribution
+    residual, precision = distribution.working(part.outcome, mean)
+    if observed:  # The score v r stays the same, and the curvature takes the place of v.
+        curvature = np.fmax(_curvature(distribution, part.outcome, mean), precision / LEAST_CURVATURE)
+        residual, precision = residual * precision / curvature, curvature
+    return weighted_moments(part.design, residual, distribution.weighted(precision), part.starts)
+
+
+@np.errstate(all="ignore")  # A step that goes too far shows in the deviance.
+def _sums(beta: Floats, with_observed: bool, part: Part, intercepts: Floats) -> tuple[Floats, ...]:
+    """The deviance, the distance to separation, the expected moments, and perhaps the observed ones."""
+    mean, family = part.means(intercepts, beta), part.distribution.family
+    deviance = (
+        family.deviance(part.outcome, mean, part.distribution.size) if np.isfinite(mean).all() else np.nan
     )
-    linear = family.linear(family.starting_means(means, sample.offset))
-    return sample.absorbed.start(linear, sample.design, sample.column_rms, sample.group_count)
+    moments = [independence_moments(part, mean)]
+    if with_observed:
+        moments.append(independence_moments(part, mean, observed=True))
+    return np.array([deviance]), np.array([family.distance_to_separation(mean)]), *moments
 
 
-def equations_at(mean: Floats, sample: Sample, threads: Map, *, observed: bool = False) -> Equations:
-    """The equations under independence at these means; with Newton's matrix if `observed`, and otherwise H."""
-    compute = partial(_pass, mean, sample.clusters.starts, observed)
-    return run_pass(compute, sample, threads).equations[0]
-
-
-def _pass(
-    all_means: Floats, all_starts: Integers, observed: bool, sample: Sample, place: slice, threads: Map
-) -> PassResult:
-    mean = all_means[all_starts[place.start or 0] :]
-
-    def moments_of(chunk: Chunk) -> Floats:
-        sequences, rows = sample.clusters.part(*chunk)
-        distribution, outcome = sample.distribution.take(rows), sample.outcome[rows]
-        residual, precision = distribution.working(outcome, mean[rows])
-        if observed:  # The score v r stays the same, and the curvature takes the place of v.
-            curvature = np.fmax(_curvature(distribution, outcome, mean[rows]), precision / LEAST_CURVATURE)
-            residual, precision = residual * precision / curvature, curvature
-        return weighted_moments(
-            sample.design[rows], residual, distribution.weighted(precision), sequences.starts
-        )
-
-    moments = np.concatenate(threads(moments_of, chunks(sample.clusters.starts)))
-    return PassResult((Equations.of(moments, sample),))
+@np.errstate(all="ignore")
+def _equations(groups: Groups, deviances: Floats, distances: Floats, *moments: Floats) -> PassResult:
+    return PassResult(tuple(Equations.of(each, groups) for each in moments), (deviances, distances))
 
 
 def _curvature(distribution: Distribution, outcome: Floats, mean: Floats) -> Floats:

@@ -7,12 +7,12 @@ import numpy as np
 
 from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import InputError
-from longseq.base.parallel import Map
+from longseq.base.partitions import Partitions
 from longseq.base.quoting import counted, quote_all
 from longseq.core.fitting.separation import separating_mixture
-from longseq.core.kernels.chunks import chunks
 from longseq.core.panel.intercepts import Intercepts, NoIntercepts
 from longseq.core.panel.panel import Panel
+from longseq.core.panel.part import Part
 from longseq.core.panel.sample import Sample
 from longseq.data.expressions.syntax import as_written
 
@@ -23,7 +23,7 @@ ALIASED = 1e-11
 LEAST_LOADING, LEAST_ROUGH_LOADING = 1e-5, 0.01
 
 
-def check_sample(panel: Panel, sample: Sample, threads: Map) -> None:
+def check_sample(panel: Panel, sample: Sample) -> None:
     """Refuse a sample in which some columns are aliased, or separate the rows without events from the rest.
 
     A row is *pinned* if its outcome keeps its mean finite, as an event does. An estimate can run off to infinity
@@ -31,35 +31,36 @@ def check_sample(panel: Panel, sample: Sample, threads: Map) -> None:
     """
     intercepts, names = sample.absorbed, panel.named(sample.absorbed.columns(panel))
     sample = sample.as_solved
-    if intercepts.time is not None:
+    if intercepts.has_times:
         _refuse_shared(panel, sample, names)
     _refuse_too_few_rows(sample, len(names))
-    is_pinned = panel.family.pins_mean(sample.outcome)
+    family = panel.family
 
-    def cross_products(chunk: tuple[int, int]) -> Floats:
-        sequences, rows = sample.clusters.part(*chunk)
-        design, pinned = sample.design[rows], np.flatnonzero(is_pinned[rows])
-        first_pinned = np.searchsorted(pinned, sequences.starts[:-1])[sequences.owner[pinned]]
-        in_pinned = intercepts.less_anchors(design.take(pinned, axis=0), first_pinned)
-        return np.stack((design.T @ design, in_pinned.T @ in_pinned))
+    def cross_products(part: Part) -> tuple[Floats, Floats]:
+        design, pinned = part.design, np.flatnonzero(family.pins_mean(part.outcome))
+        first_pinned = np.searchsorted(pinned, part.starts[:-1])
+        anchor = np.repeat(first_pinned, np.diff(first_pinned, append=len(pinned)))
+        in_pinned = intercepts.less_anchors(design.take(pinned, axis=0), anchor)
+        return design.T @ design, in_pinned.T @ in_pinned
 
-    of_all, of_pinned = np.sum(threads(cross_products, chunks(sample.clusters.starts)), axis=0)
+    of_all, of_pinned = sample.rows.total(cross_products)
     _refuse_aliased(of_all, names, panel, intercepts)
     directions = _null_space(of_pinned, np.diag(of_all))
     if not directions.size:
         return
-    along = np.empty((len(is_pinned), directions.shape[1]))
 
-    def fill(chunk: tuple[int, int]) -> None:
-        sequences, rows = sample.clusters.part(*chunk)
+    def along(part: Part) -> Floats:
+        is_pinned = family.pins_mean(part.outcome)
         # Without intercepts a sequence may have no pinned row. It then needs no anchor either.
-        pinned = np.append(np.flatnonzero(is_pinned[rows]), 0)
-        first_pinned = pinned[np.searchsorted(pinned[:-1], sequences.starts[:-1])]
-        along[rows] = intercepts.less_anchors(sample.design[rows] @ directions, first_pinned[sequences.owner])
+        pinned = np.append(np.flatnonzero(is_pinned), 0)
+        first_pinned = pinned[np.searchsorted(pinned[:-1], part.starts[:-1])]
+        moves = intercepts.less_anchors(part.design @ directions, first_pinned[part.sequences.owner])
+        moves[is_pinned] = 0
+        return moves
 
-    threads(fill, chunks(sample.clusters.starts))
-    along[is_pinned] = 0
-    _refuse_separated(along, directions * sample.column_rms[:, None], names, "rows")
+    _refuse_separated(
+        sample.rows.parts.derived(along), directions * sample.column_rms[:, None], names, "rows"
+    )
 
 
 def check_subject_design(design: Floats, has_events: Flags, names: Sequence[str], panel: Panel) -> None:
@@ -69,7 +70,7 @@ def check_subject_design(design: Floats, has_events: Flags, names: Sequence[str]
     directions = _null_space(design[has_events].T @ design[has_events], np.diag(products))
     if directions.size:
         loadings = directions * np.sqrt(np.diag(products))[:, None]
-        _refuse_separated(design[~has_events] @ directions, loadings, names, "subjects")
+        _refuse_separated(Partitions.of([design[~has_events] @ directions]), loadings, names, "subjects")
 
 
 def separated(direction: Floats, names: Sequence[str]) -> InputError:
@@ -123,7 +124,9 @@ def _refuse_shared(panel: Panel, sample: Sample, names: Sequence[str]) -> None:
 
 def _refuse_too_few_rows(sample: Sample, slopes: int) -> None:
     """With fewer rows than coefficients any terms are aliased, and are not to blame."""
-    rows, intercepts = len(sample.outcome), sample.absorbed.parameter_count(sample.group_count)
+    rows, intercepts = len(sample), sample.absorbed.parameter_count(sample.groups.total)
+    if sample.absorbed.has_times:
+        intercepts += sample.crossing.times - 1
     if rows < slopes + intercepts:
         among_them = f", counting {counted(intercepts, 'intercept')}" if intercepts else ""
         raise InputError(
@@ -184,7 +187,7 @@ def _refuse_reference(involved: Sequence[str], panel: Panel) -> None:
     raise InputError(f"{cause} Make one of them the reference, as in C({factor}, ref={levels[-1]!r}).")
 
 
-def _refuse_separated(along: Floats, loadings: Floats, names: Sequence[str], units: str) -> None:
+def _refuse_separated(along: Partitions[Floats], loadings: Floats, names: Sequence[str], units: str) -> None:
     """`along` holds, for units without events, directions in which no unit with events moves.
 
     If some mixture of them lowers a mean and raises none, the estimate runs off to infinity that way.

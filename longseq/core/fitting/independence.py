@@ -6,45 +6,41 @@ import numpy as np
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
-from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import Diagonal
 from longseq.core.fitting.equations import TOLERANCE, Equations, PassResult, run_pass, singular
-from longseq.core.fitting.fit import Chunk, Fit, StratifiedFit
-from longseq.core.fitting.general import ROUNDING, fit_general
+from longseq.core.fitting.fit import Fit, StratifiedFit
+from longseq.core.fitting.general import ROUNDING, fit_general, null_model
 from longseq.core.fitting.time_effects import fit_with_times
-from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import weighted_moments
-from longseq.core.panel.distribution import UnweightedCounts
-from longseq.core.panel.sample import Sample
+from longseq.core.panel.part import Part
+from longseq.core.panel.sample import Groups, Sample
 
 MAX_PASSES = 100
 SMALLEST_PIVOT = 1e-12  # A pivot that is a smaller share of its column's information is rounding error.
 
 
-def fit_independence(
-    sample: Sample, start: Floats | None = None, tolerance: float = TOLERANCE, threads: Map = serial
-) -> Fit:
+def fit_independence(sample: Sample, start: Floats | None = None, tolerance: float = TOLERANCE) -> Fit:
     """Fit the sample with W diagonal. Unweighted counts begin at the slopes `start`, if they are given."""
-    if sample.absorbed.time is not None:
+    if sample.absorbed.has_times:
         return fit_with_times(sample, Diagonal(), tolerance)
     if sample.as_solved is not sample:
-        return StratifiedFit.of(fit_independence(sample.as_solved, start, tolerance, threads), sample)
-    if isinstance(sample.distribution, UnweightedCounts):
-        return _fit_counts(sample, _null_model(sample) if start is None else start, tolerance, threads)
-    return fit_general(sample, tolerance, threads)
+        return StratifiedFit.of(fit_independence(sample.as_solved, start, tolerance), sample)
+    if sample.scaling.is_unweighted_counts:
+        return _fit_counts(sample, _null_slopes(sample) if start is None else start, tolerance)
+    return fit_general(sample, tolerance)
 
 
-def _null_model(sample: Sample) -> Floats:
+def _null_slopes(sample: Sample) -> Floats:
     """The slopes to start from. Any absorbed intercepts are found afresh in each pass."""
-    log_rate = np.log(np.array([sample.outcome.sum()]) / np.exp(sample.offset).sum())
-    return sample.absorbed.start(log_rate, sample.design, sample.column_rms, sample.group_count)[0]
+    return np.zeros(sample.width) if sample.fixed_effects else null_model(sample)[0]
 
 
-def _fit_counts(sample: Sample, beta: Floats, tolerance: float, threads: Map) -> Fit:
+def _fit_counts(sample: Sample, beta: Floats, tolerance: float) -> Fit:
     step, best = np.zeros(len(beta)), -np.inf
     for passes in range(1, MAX_PASSES + 1):
-        with np.errstate(all="ignore"):  # A step that goes too far shows in the likelihood.
-            (equations,), (intercepts, likelihoods, squares) = run_pass(partial(_pass, beta), sample, threads)
+        (equations,), (intercepts, likelihoods, squares) = run_pass(
+            sample, partial(_moments, beta), partial(_profiled, beta)
+        )
         likelihood = likelihoods.sum()
         if not likelihood >= best - ROUNDING * (1 + abs(best)):
             # The last step went too far, so half of it is taken back.
@@ -73,28 +69,26 @@ def _fit_counts(sample: Sample, beta: Floats, tolerance: float, threads: Map) ->
     )
 
 
-def _pass(beta: Floats, sample: Sample, _: slice, threads: Map) -> PassResult:
+@np.errstate(all="ignore")  # A step that goes too far shows in the likelihood.
+def _moments(beta: Floats, part: Part) -> tuple[Floats]:
+    """With y / mu in the place of r, the moments are Z' [diag(mu) Z, y] for Z = [1, X], at intercepts of 0."""
+    mean = part.means(np.zeros(len(part.sequences)), beta)
+    return (weighted_moments(part.design, part.outcome / mean, mean, part.starts),)
+
+
+@np.errstate(all="ignore")
+def _profiled(beta: Floats, groups: Groups, moments: Floats) -> PassResult:
     """The equations at the best intercepts for these slopes.
 
     The arrays are those intercepts, the log likelihood, and each column's information before it is absorbed.
     """
-
-    def moments_of(chunk: Chunk) -> Floats:
-        starts = sample.clusters.starts[chunk[0] : chunk[1] + 1]
-        rows = slice(starts[0], starts[-1])
-        mean = sample.means(starts, np.zeros(len(starts) - 1), beta)
-        return weighted_moments(sample.design[rows], sample.outcome[rows] / mean, mean, starts - starts[0])
-
-    # With y / mu in the place of r, the moments are Z' [diag(mu) Z, y] for Z = [1, X], at intercepts of 0.
-    moments = np.concatenate(threads(moments_of, chunks(sample.clusters.starts)))
-    observed = moments[:, :, -1].copy()
-    intercepts, moments, of_intercepts = sample.absorbed.profile_counts(
-        moments, sample.group, sample.group_totals
-    )
+    observed, group = moments[:, :, -1].copy(), groups.of_clusters
+    events = np.bincount(group, observed[:, 0]).astype(float)
+    intercepts, moments, of_intercepts = groups.absorbed.profile_counts(moments, group, events)
     likelihood = observed[:, 1:].sum(axis=0) @ beta + of_intercepts
     moments[:, :, -1] = observed - moments[:, :, 0]  # The score is Z'y - Z'mu.
     squares = np.einsum("ikk->k", moments[:, 1:, 1:-1])[None]
-    return PassResult((Equations.of(moments, sample),), (intercepts, np.array([likelihood]), squares))
+    return PassResult((Equations.of(moments, groups),), (intercepts, np.array([likelihood]), squares))
 
 
 def _well_determined(information: Floats, squares: Floats) -> bool:

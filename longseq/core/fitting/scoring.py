@@ -8,14 +8,15 @@ import numpy as np
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
-from longseq.base.parallel import Map, serial
 from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
 from longseq.core.fitting.equations import TOLERANCE, Equations, PassResult, run_pass
-from longseq.core.fitting.fit import Chunk, Fit, StratifiedFit
+from longseq.core.fitting.fit import Fit, StratifiedFit
 from longseq.core.fitting.time_effects import fit_with_times
-from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import augmented, gee_moments
-from longseq.core.panel.sample import Sample
+from longseq.core.panel.intercepts import SubjectIntercepts
+from longseq.core.panel.part import Part
+from longseq.core.panel.rows import most_sequences
+from longseq.core.panel.sample import Groups, Sample
 
 
 class Stepping(Enum):
@@ -34,22 +35,20 @@ MOST_KEPT_CELLS = 20_000_000  # The last pass's solves are kept up to this size,
 LONGEST_STEP = 1.0
 
 
-def fit_correlated(
-    start: Fit, covariance: WorkingCovariance, tolerance: float = TOLERANCE, threads: Map = serial
-) -> Fit:
+def fit_correlated(start: Fit, covariance: WorkingCovariance, tolerance: float = TOLERANCE) -> Fit:
     """Solve the equations under this covariance, from the fit `start` to the same sample."""
     if covariance.steps == 0:
         return start
-    if start.sample.absorbed.time is not None:
+    if start.sample.absorbed.has_times:
         return fit_with_times(start.sample, covariance, tolerance, start)
     if start.as_solved is not start:
-        return StratifiedFit.of(fit_correlated(start.as_solved, covariance, tolerance, threads), start.sample)
+        return StratifiedFit.of(fit_correlated(start.as_solved, covariance, tolerance), start.sample)
     with np.errstate(all="ignore"):  # An iteration that diverges is reported as such.
         if covariance.steps is not None:
-            return _fixed_steps(start, covariance, covariance.steps, threads)
+            return _fixed_steps(start, covariance, covariance.steps)
         # Newton's method takes half the passes of Fisher scoring, but can wander far from the root.
         for stepping in (Stepping.NEWTON, Stepping.SCORING):
-            if (fit := _iterate(start, covariance, tolerance, threads, stepping)) is not None:
+            if (fit := _iterate(start, covariance, tolerance, stepping)) is not None:
                 return fit
     raise _diverged()
 
@@ -60,21 +59,16 @@ def fit_nearby(start: Fit, covariance: WorkingCovariance) -> Fit | None:
         fit = fit_nearby(start.as_solved, covariance)
         return None if fit is None else StratifiedFit.of(fit, start.sample)
     with np.errstate(all="ignore"), suppress(FitError):
-        return _iterate(start, covariance, TOLERANCE, serial, Stepping.DIFFERENCES)
+        return _iterate(start, covariance, TOLERANCE, Stepping.DIFFERENCES)
     return None
 
 
-def fit_at(
-    sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats, threads: Map
-) -> Fit:
+def fit_at(sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats) -> Fit:
     """The fit whose coefficients were found elsewhere."""
     if sample.as_solved is not sample:
-        return StratifiedFit.of(fit_at(sample.as_solved, covariance, beta, intercepts, threads), sample)
-    solves: dict[Chunk, Floats] = {}
-    keeps_solves = _keeps_solves(sample, covariance)
-    compute = _Pass(covariance, beta, intercepts, Stepping.SCORING, solves if keeps_solves else None)
+        return StratifiedFit.of(fit_at(sample.as_solved, covariance, beta, intercepts), sample)
     with np.errstate(all="ignore"):
-        _, expected, observed = run_pass(compute, sample, threads).equations
+        (_, expected, observed), solves = _equations(sample, covariance, beta, intercepts, Stepping.SCORING)
     if not observed.is_finite:
         raise _diverged()
     return Fit(
@@ -82,30 +76,41 @@ def fit_at(
     )
 
 
-def equations_under(
-    sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats, threads: Map
+def newton_equations(
+    part: Part, covariance: WorkingCovariance, beta: Floats, intercepts: Floats
 ) -> tuple[Equations, Equations]:
-    """The equations for a step of Newton's method, and the expected ones, in a sample without strata."""
-    for_step, expected, _ = run_pass(
-        _Pass(covariance, beta, intercepts, Stepping.NEWTON), sample, threads
-    ).equations
+    """The equations for a step of Newton's method, and the expected ones, of sequences with an intercept each."""
+    newton = _Pass(covariance, beta, Stepping.NEWTON)
+    groups = Groups.one_each(SubjectIntercepts(), len(intercepts))
+    for_step, expected, _ = newton.equations(groups, *newton.moments(part, intercepts)).equations
     return for_step, expected
 
 
-def _keeps_solves(sample: Sample, covariance: WorkingCovariance) -> bool:
-    return covariance.links_rows and not sample.parts and sample.design.size <= MOST_KEPT_CELLS
+def _equations(
+    sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats, stepping: Stepping
+) -> tuple[tuple[Equations, ...], list[Floats]]:
+    """The equations to step by, the expected ones and the observed ones; and the parts' solves, if they are kept."""
+    nudges = NUDGE * sample.scaling.unit / np.append(1, sample.column_rms)
+    over_rows, by_part = (
+        _Pass(covariance, beta, stepping, nudges),
+        sample.rows.by_part(intercepts[sample.group]),
+    )
+    is_small = len(sample) * sample.width <= MOST_KEPT_CELLS and len(sample.group) <= most_sequences(
+        sample.width
+    )
+    solves: list[list[Floats]] = []
+    if covariance.links_rows and sample.rows.are_in_memory and is_small:
+        solves = [[] for _ in by_part[0]]
+        by_part.append(solves)
+    equations = run_pass(sample, over_rows.moments, over_rows.equations, *by_part).equations
+    return equations, [solved for of_part in solves for solved in of_part]
 
 
-def _iterate(
-    start: Fit, covariance: WorkingCovariance, tolerance: float, threads: Map, stepping: Stepping
-) -> Fit | None:
+def _iterate(start: Fit, covariance: WorkingCovariance, tolerance: float, stepping: Stepping) -> Fit | None:
     """The converged fit; None if the iteration diverges or runs out of passes."""
     sample, beta, intercepts = start.sample, start.coefficients, start.intercepts
-    keeps_solves = _keeps_solves(sample, covariance)
-    solves: dict[Chunk, Floats] = {}
     for passes in range(1, 1 + MOST_PASSES[stepping]):
-        compute = _Pass(covariance, beta, intercepts, stepping, solves if keeps_solves else None)
-        for_step, expected, observed = run_pass(compute, sample, threads).equations
+        (for_step, expected, observed), solves = _equations(sample, covariance, beta, intercepts, stepping)
         if not observed.is_finite:
             return None
         step, intercept_step = _damped_step(for_step, sample)
@@ -128,12 +133,11 @@ def _iterate(
     return None
 
 
-def _fixed_steps(start: Fit, covariance: WorkingCovariance, steps: int, threads: Map) -> Fit:
+def _fixed_steps(start: Fit, covariance: WorkingCovariance, steps: int) -> Fit:
     """Take so many scoring steps, and one more pass for the equations where they end."""
     sample, beta, intercepts = start.sample, start.coefficients, start.intercepts
     for taken in range(steps + 1):
-        compute = _Pass(covariance, beta, intercepts, Stepping.SCORING)
-        _, expected, observed = run_pass(compute, sample, threads).equations
+        (_, expected, observed), _ = _equations(sample, covariance, beta, intercepts, Stepping.SCORING)
         if not observed.is_finite:
             raise _diverged()
         step, intercept_step = _damped_step(expected, sample)
@@ -155,7 +159,7 @@ def _fixed_steps(start: Fit, covariance: WorkingCovariance, steps: int, threads:
 def _is_last(
     step: Floats, intercept_step: Floats, equations: Equations, sample: Sample, tolerance: float
 ) -> bool:
-    unit = sample.distribution.unit
+    unit = sample.scaling.unit
     by_intercepts = np.abs(intercept_step).max() / unit
     change = float(np.abs(step) @ sample.column_rms / unit + by_intercepts)
     return equations.has_converged(change, tolerance) and bool(by_intercepts < tolerance)
@@ -163,46 +167,29 @@ def _is_last(
 
 @dataclass(frozen=True, eq=False)
 class _Pass:
-    """One pass over the rows. It gives the equations to step by, the expected ones, and the observed ones."""
+    """One pass over the rows, at these slopes."""
 
     covariance: WorkingCovariance
     beta: Floats
-    intercepts: Floats
     stepping: Stepping
-    solves: dict[Chunk, Floats] | None = None  # If given, it receives each chunk's W^-1 [1, X, r].
+    nudges: Floats | None = None  # Finite differences move the intercepts and each slope by these.
 
-    def __call__(self, sample: Sample, place: slice, threads: Map) -> PassResult:
-        intercepts = self.intercepts[place]
-        by_chunk = threads(
-            lambda chunk: self._moments(sample, intercepts, chunk), chunks(sample.clusters.starts)
-        )
-        expected_moments, observed_moments = map(np.concatenate, zip(*by_chunk, strict=True))
-        expected, observed = Equations.of(expected_moments, sample), Equations.of(observed_moments, sample)
-        if self.stepping is Stepping.DIFFERENCES:
-            for_step = Equations.of(_differenced(sample, self.covariance, self.beta, intercepts), sample)
-        elif self.stepping is Stepping.SCORING:
-            for_step = expected
-        else:
-            moments = sample.absorbed.newton_moments(observed_moments, expected_moments, sample.group)
-            for_step = observed if moments is observed_moments else Equations.of(moments, sample)
-        return PassResult((for_step, expected, observed))
-
-    def _moments(self, sample: Sample, intercepts: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
-        """The expected and the observed moments of a chunk's clusters."""
-        sequences, rows = sample.clusters.part(*chunk)
-        outcome, distribution, covariance = (
-            sample.outcome[rows],
-            sample.distribution.take(rows),
-            self.covariance,
-        )
-        starts = sample.clusters.starts[chunk[0] : chunk[1] + 1]
-        mean = sample.means(starts, intercepts[sample.group[chunk[0] : chunk[1]]], self.beta)
+    @np.errstate(all="ignore")  # An iteration that diverges is reported as such.
+    def moments(
+        self, part: Part, intercepts: Floats, solves: list[Floats] | None = None
+    ) -> tuple[Floats, ...]:
+        """The clusters' expected moments, their observed ones, and any by differences. `solves` gets W^-1 [1, X, r]."""
+        outcome, distribution, covariance = part.outcome, part.distribution, self.covariance
+        differenced = [self._differenced(part, intercepts)] if self.stepping is Stepping.DIFFERENCES else []
+        mean = part.means(intercepts, self.beta)
         residual, precision = distribution.working(outcome, mean)
-        columns = augmented(sample.design[rows], residual)
+        columns = augmented(part.design, residual)
         if (inverse := covariance.inverse(precision)) is not None:
             sensitivity = np.asarray(covariance.sensitivity(outcome, mean, inverse * residual), dtype=float)
-            return gee_moments(columns, distribution.weighted(inverse), sensitivity, sequences.starts)
-        solved = solve_weighted(covariance, sequences, precision, distribution.weight, columns)
+            return *gee_moments(
+                columns, distribution.weighted(inverse), sensitivity, part.starts
+            ), *differenced
+        solved = solve_weighted(covariance, part.sequences, precision, distribution.weight, columns)
         solved_residual = (
             solved[:, -1] if distribution.weight is None else solved[:, -1] / distribution.weight
         )
@@ -211,32 +198,46 @@ class _Pass:
         )
         if solved.shape != columns.shape or sensitivity.shape != outcome.shape:  # Kernels check no bounds.
             raise ValueError(f"{type(covariance).__name__} returned an array of the wrong shape.")
-        if self.solves is not None:
-            self.solves[chunk] = solved
-        return gee_moments(columns, solved, sensitivity, sequences.starts)
+        if solves is not None:
+            solves.append(solved)
+        return *gee_moments(columns, solved, sensitivity, part.starts), *differenced
 
+    @np.errstate(all="ignore")
+    def equations(
+        self, groups: Groups, of_expected: Floats, of_observed: Floats, *differenced: Floats
+    ) -> PassResult:
+        """The equations to step by, the expected ones, and the observed ones."""
+        expected, observed = Equations.of(of_expected, groups), Equations.of(of_observed, groups)
+        if self.stepping is Stepping.DIFFERENCES:
+            for_step = Equations.of(differenced[0], groups)
+        elif self.stepping is Stepping.SCORING:
+            for_step = expected
+        else:
+            moments = groups.absorbed.newton_moments(of_observed, of_expected, groups.of_clusters)
+            for_step = observed if moments is of_observed else Equations.of(moments, groups)
+        return PassResult((for_step, expected, observed))
 
-def _differenced(sample: Sample, covariance: WorkingCovariance, beta: Floats, intercepts: Floats) -> Floats:
-    """Moments whose matrix is -du / d(intercept, beta). Clusters are independent, so all intercepts move at once."""
-    distribution, starts = sample.distribution, sample.clusters.starts
+    def _differenced(self, part: Part, intercepts: Floats) -> Floats:
+        """Moments whose matrix is -du / d(intercept, beta). Clusters are independent, so all intercepts move at once."""
+        assert self.nudges is not None
+        distribution = part.distribution
 
-    def scores_after(change: Floats) -> Floats:
-        mean = sample.means(starts, intercepts[sample.group] + change[0], beta + change[1:])
-        residual, precision = distribution.working(sample.outcome, mean)
-        solved = solve_weighted(
-            covariance, sample.clusters, precision, distribution.weight, residual[:, None]
-        )
-        return np.add.reduceat(np.hstack((solved, solved * sample.design)), starts[:-1])
+        def scores_after(change: Floats) -> Floats:
+            mean = part.means(intercepts + change[0], self.beta + change[1:])
+            residual, precision = distribution.working(part.outcome, mean)
+            solved = solve_weighted(
+                self.covariance, part.sequences, precision, distribution.weight, residual[:, None]
+            )
+            return part.sums(np.hstack((solved, solved * part.design)))
 
-    nudges = NUDGE * distribution.unit / np.append(1, sample.column_rms)
-    scores = scores_after(np.zeros(len(nudges)))
-    derivatives = [(scores - scores_after(change)) / change.sum() for change in np.diag(nudges)]
-    return np.stack([*derivatives, scores], axis=2)
+        scores = scores_after(np.zeros(len(self.nudges)))
+        derivatives = [(scores - scores_after(change)) / change.sum() for change in np.diag(self.nudges)]
+        return np.stack([*derivatives, scores], axis=2)
 
 
 def _damped_step(equations: Equations, sample: Sample) -> tuple[Floats, Floats]:
     """The steps of the slopes and of the intercepts, cut down to LONGEST_STEP."""
-    step, longest = equations.step, LONGEST_STEP * sample.distribution.unit
+    step, longest = equations.step, LONGEST_STEP * sample.scaling.unit
     step = step / max(1.0, np.abs(step * sample.column_rms).max(initial=0) / longest)
     intercept_step = equations.intercept_step - equations.centre @ step
     return step, np.clip(intercept_step, -longest, longest)

@@ -4,27 +4,30 @@ The times' intercepts link the subjects, so the equations are not solved subject
 method is a weighted regression of the working residuals on the design and on both sets of intercepts.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import FitError
+from longseq.base.partitions import Partitions
 from longseq.core.fitting.blocks import Blocks
 from longseq.core.fitting.coupled_leverage import CoupledLeverage
 from longseq.core.fitting.covariance import Diagonal, WorkingCovariance
 from longseq.core.fitting.equations import Equations, singular
-from longseq.core.fitting.fit import Chunk, Fit
-from longseq.core.fitting.general import SeparationError, null_model
+from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.fit_part import FitPart
+from longseq.core.fitting.general import SeparationError
 from longseq.core.fitting.leverage import Leverage
 from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.moments import products
 from longseq.core.panel.crossing import Crossing, Parts
 from longseq.core.panel.panel import Panel
+from longseq.core.panel.rows import Rows
 from longseq.core.panel.sample import Sample
-from longseq.core.panel.sequences import Sequences
 
 MAX_PASSES = 200
 MOST_HALVINGS = 40
@@ -36,6 +39,29 @@ NO_GAIN = 1e-13
 # Under separation a step gains less than STALLED, and yet moves the slopes' part of the predictor by STILL_MOVING.
 STALLED, STILL_MOVING = 1e-7, 1e-2
 NO_WEIGHT = 1e-12  # Stage two gives this weight to the rows of a time without events.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _AllRows(FitPart):
+    """The times' intercepts link all the rows, which are therefore one part."""
+
+    linear: Callable[[], Floats]
+    coupled: CoupledLeverage
+    inverse: Floats
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.part.distribution.mean(self.linear())
+
+    @property
+    def design(self) -> Floats:
+        return self.coupled.design
+
+    def solved(self, columns: Floats) -> Floats:
+        return self.inverse[:, None] * columns
+
+    def solved_with_residuals(self) -> tuple[Floats, Floats]:
+        return self.solved_design(), self.coupled.solved_residual
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +90,10 @@ class TimeEffectsFit(Fit):
         return self.crossing.rank
 
     @property
+    def reported_counts(self) -> dict[str, int]:
+        return super().reported_counts | {"times": self.crossing.times}
+
+    @property
     def trials_per_intercept(self) -> float:
         return (
             super().trials_per_intercept * len(self.intercepts) / (len(self.intercepts) + self.crossing.times)
@@ -81,61 +111,60 @@ class TimeEffectsFit(Fit):
         return self.coupled.restoration @ cell_squares @ self.coupled.restoration.T
 
     @cached_property
-    def mean(self) -> Floats:
+    def parts(self) -> Partitions[FitPart]:
         point = _Point(self.coefficients, self.intercepts, self.time_intercepts)
-        return self.sample.distribution.mean(point.linear(self.sample, self.crossing))
+        rows = _AllRows(
+            self.sample.rows.whole,
+            self.covariance,
+            self.coefficients,
+            self.intercepts,
+            self.expected.centre,
+            linear=partial(point.linear, self.sample, self.crossing),
+            coupled=self.coupled,
+            inverse=self.inverse,
+        )
+        return Partitions.of([rows])
 
     def information_under_independence(self) -> Floats:
-        weight = self.sample.distribution.weighted(self.precision)
+        weight = self.sample.distribution.weighted(self.whole.precision)
         design = self.crossing.parts(weight, self.coupled.design).rest
         return np.asarray(design.T * weight @ design)
 
-    def design_of(self, chunk: Chunk) -> Floats:
-        return self.coupled.design[self._rows_of(chunk)]
-
-    def solved(self, chunk: Chunk, columns: Floats) -> Floats:
-        return self.inverse[self._rows_of(chunk), None] * columns
-
-    def solved_with_residuals(self, chunk: Chunk) -> tuple[Floats, Floats]:
-        return self.solved(chunk, self.design_of(chunk)), self.coupled.solved_residual[self._rows_of(chunk)]
-
-    def _rows_of(self, chunk: Chunk) -> slice:
-        starts = self.sample.clusters.starts
-        return slice(starts[chunk[0]], starts[chunk[1]])
-
-    def for_baselines(self, panel: Panel) -> Panel:
+    def for_baselines(self, panel: Panel) -> Rows:
         """The times' effects join the offset, measured from the average time of their linked set.
 
         They were estimated beside the slopes, and move with them. So their part of the design is moved too.
         """
-        assert panel.time_code is not None
+        whole = panel.rows.whole
+        assert whole.time_code is not None
         place = self.crossing.time
-        if len(place) < len(panel.time_code):
-            by_code = np.full(int(panel.time_code.max()) + 1, -1)
-            by_code[panel.time_code[self.sample.absorbed.fitted_rows(panel)]] = place
-            place = by_code[panel.time_code]
+        if len(place) < len(whole.time_code):
+            by_code = np.full(int(whole.time_code.max()) + 1, -1)
+            by_code[whole.time_code[self.sample.absorbed.fitted_rows(panel)]] = place
+            place = by_code[whole.time_code]
         is_fitted = place >= 0
         effects, centres = self._from_average_time(
             np.bincount(place[is_fitted]).astype(float), float(is_fitted.mean())
         )
-        distribution = panel.distribution
+        distribution = whole.distribution
         if not is_fitted.all():
             distribution = replace(
                 distribution, weight=distribution.weighted(np.where(is_fitted, 1.0, NO_WEIGHT))
             )
-        return replace(
-            panel,
-            offset=panel.offset + (effects + centres @ self.coefficients)[place],
-            within_design=panel.within_design - centres.take(place, axis=0),
+        moved = replace(
+            whole,
+            offset=whole.offset + (effects + centres @ self.coefficients)[place],
+            design=whole.design - centres.take(place, axis=0),
             distribution=distribution,
         )
+        return replace(panel.rows, source=moved)
 
     def reliance_on_times(self, panel: Panel, projection: Floats, weight: Floats) -> Floats:
         """Times x q: `projection` @ baselines moves with the times' intercepts by minus this, if rows have this weight.
 
         Its columns add up to 0, since the baselines are for the average time.
         """
-        subject = Sequences(panel.starts, panel.time).owner[self.sample.absorbed.fitted_rows(panel)]
+        subject = panel.rows.whole.sequences.owner[self.sample.absorbed.fitted_rows(panel)]
         share, time = weight / np.bincount(subject, weight)[subject], self.crossing.time
         reliance = np.column_stack([np.bincount(time, share * row[subject]) for row in projection])
         return np.asarray(reliance - np.outer(np.bincount(time, weight) / weight.sum(), reliance.sum(axis=0)))
@@ -150,7 +179,7 @@ class TimeEffectsFit(Fit):
             return np.zeros((1, 1))
         crossing, linked_set = self.crossing, self.crossing.linked_sets[1]
         reliance = self.reliance_on_times(
-            panel, projection, self.sample.distribution.weighted(self.precision)
+            panel, projection, self.sample.distribution.weighted(self.whole.precision)
         )
         margin = np.bincount(crossing.time, self.inverse).astype(float)
         for column in reliance.T:  # No estimate compares the times of different sets.
@@ -283,9 +312,13 @@ def fit_with_times(
 def _null_point(sample: Sample, crossing: Crossing) -> _Point:
     """Each group at its mean outcome, and then each time moved to its own, if that keeps the means in range."""
     distribution, family = sample.distribution, sample.distribution.family
-    point = _Point(*null_model(sample), np.zeros(crossing.times))
+    size = np.broadcast_to(distribution.size, len(sample))
+    means = np.bincount(crossing.group, size * sample.outcome) / np.bincount(
+        crossing.group, size * np.exp(sample.offset)
+    )
+    of_groups = family.linear(family.starting_means(means, sample.offset))
+    point = _Point(np.zeros(sample.width), of_groups, np.zeros(crossing.times))
     linear = point.linear(sample, crossing)
-    size = np.broadcast_to(distribution.size, len(linear))
     observed, expected = (
         family.linear(np.bincount(crossing.time, size * values) / np.bincount(crossing.time, size))
         for values in (sample.outcome, distribution.mean(linear.copy()))

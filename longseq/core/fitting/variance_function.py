@@ -1,12 +1,13 @@
 """How the variance of the working residuals goes with the rows' precisions, whatever the fit assumed."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from longseq.base.arrays import Floats
+from longseq.base.partitions import Partitions
 
 BINS = 64
 # Beyond this ratio at a typical row, one of the two parts of the variance is nothing.
@@ -15,29 +16,47 @@ LEAST_DISPERSION = 1e-100  # An exact fit has none, and its residuals must still
 LEAST_VARIATION = 1.1  # Precisions that differ by less than this factor cannot tell the two parts apart.
 
 
-@dataclass(frozen=True, eq=False)
+class Residuals(NamedTuple):
+    """Those of one part of the data."""
+
+    residual: Floats
+    precision: Floats  # This is v.
+    events: Floats | None  # Each row expects about so many, if the outcome is a number of events.
+
+
+@dataclass(frozen=True)
 class VarianceFunction:
     """Var r = dispersion / v + excess. For counts, Var y = dispersion mu + excess mu^2."""
 
-    precision: Floats  # This is v.
     dispersion: float
     excess: float
     misfit: float  # This is -2 log likelihood for each row, were the residuals normal.
+    has_two_parts: bool  # The precisions differ enough to tell the dispersion from the excess.
+    mean_shares: tuple[float, float]  # These are the means of 1 / (v Var r) and of 1 / Var r.
 
     @staticmethod
-    def of(residual: Floats, precision: Floats, events: Floats | None = None) -> "VarianceFunction":
+    def of(parts: Partitions[Residuals]) -> "VarianceFunction":
         """Estimate it by the normal likelihood, in bins of the precision.
 
-        A squared residual has about 1 + 1 / (2 m) times a normal one's variance if the row expects m `events`. It is
+        A squared residual has about 1 + 1 / (2 m) times a normal one's variance if the row expects m events. It is
         weighted accordingly, since a few events at tiny means would otherwise decide everything.
         """
-        weight = np.ones(len(residual)) if events is None else events / (1 + 2 * events)
-        log_precision = np.log(precision / precision.min())
-        bins = (log_precision * (BINS / (log_precision.max() or 1.0))).astype(np.int64)
-        totals, typical = np.bincount(bins, weight), np.exp(-np.average(np.log(precision), weights=weight))
-        filled = totals > 0
-        inverse = np.bincount(bins, weight / precision)[filled] / totals[filled]
-        squares = np.bincount(bins, weight * residual**2)[filled] / totals[filled]
+        extremes = np.array(parts.map(lambda part: (part.precision.min(), part.precision.max())))
+        lowest, log_range = extremes.min(), np.log(extremes.max() / extremes.min())
+
+        def sums_of(part: Residuals) -> tuple[Floats, ...]:
+            residual, precision, events = part
+            weight = np.ones(len(residual)) if events is None else events / (1 + 2 * events)
+            log_precision = np.log(precision / lowest)
+            bins = (log_precision * (BINS / (log_range or 1.0))).astype(np.int64)
+            summed = weight, weight / precision, weight * residual**2
+            return *(
+                np.bincount(bins, values, BINS + 1).astype(float) for values in summed
+            ), weight @ log_precision
+
+        totals, inverse, squares, of_logs = parts.total(sums_of)
+        typical, filled = np.exp(-of_logs / totals.sum()) / lowest, totals > 0
+        inverse, squares = inverse[filled] / totals[filled], squares[filled] / totals[filled]
         share = totals[filled] / totals.sum()
 
         def dispersion_at(log_ratio: float) -> float:
@@ -48,28 +67,28 @@ class VarianceFunction:
                 share @ np.log(inverse + typical * np.exp(log_ratio)) + np.log(dispersion_at(log_ratio))
             )
 
-        best = 0.0
-        if log_precision.max() > np.log(LEAST_VARIATION):
+        best, has_two_parts = 0.0, bool(log_range > np.log(LEAST_VARIATION))
+        if has_two_parts:
             bounds = -WIDEST_LOG_RATIO, WIDEST_LOG_RATIO
             best = minimize_scalar(misfit_at, bounds=bounds, options={"xatol": 1e-3}).x
         dispersion = dispersion_at(best)
-        return VarianceFunction(precision, dispersion, dispersion * typical * np.exp(best), misfit_at(best))
+        excess = dispersion * typical * np.exp(best)
 
-    @cached_property
-    def variance(self) -> Floats:
-        return self.dispersion / self.precision + self.excess
+        def shares_of(part: Residuals) -> tuple[float, float, int]:
+            inverse_variance = 1 / (dispersion / part.precision + excess)
+            return (inverse_variance / part.precision).sum(), inverse_variance.sum(), len(inverse_variance)
 
-    @property
-    def shares(self) -> list[Floats]:
-        """For each part, its share of each row's variance, scaled to a mean of 1."""
-        if self.precision.max() <= LEAST_VARIATION * self.precision.min():
-            return [np.ones(len(self.precision))]
-        shares = [1 / (self.precision * self.variance), 1 / self.variance]
-        for share in shares:
-            share /= share.mean()
-        return shares
+        first, second, rows = parts.total(shares_of)
+        return VarianceFunction(
+            dispersion, excess, misfit_at(best), has_two_parts, (first / rows, second / rows)
+        )
 
-    @property
-    def noises(self) -> Floats:
-        """Rows x kinds: the `shares`."""
-        return np.column_stack(self.shares)
+    def variance(self, precision: Floats) -> Floats:
+        return self.dispersion / precision + self.excess
+
+    def shares(self, precision: Floats) -> list[Floats]:
+        """For each part of the variance, its share in each row, scaled to a mean of 1 over all the data."""
+        if not self.has_two_parts:
+            return [np.ones(len(precision))]
+        variance = self.variance(precision)
+        return [1 / (self.mean_shares[0] * precision * variance), 1 / (self.mean_shares[1] * variance)]

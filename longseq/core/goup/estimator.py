@@ -10,12 +10,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from longseq.base.arrays import Floats, Integers
-from longseq.base.parallel import Map, serial
 from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.fit_part import FitPart
 from longseq.core.goup.covariance import LARGEST_VARIANCE, GoupCovariance, HeldParameters, names_on_bounds
-from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
-from longseq.core.panel.sequences import Sequences
 
 FROM_PAIRS = "from weighted products of pairs of counts"
 
@@ -52,13 +50,13 @@ class PairSums:
     concentration: float  # The mean of sum mu^2 / (sum mu)^2 is one over the effective number of rows.
 
 
-def estimate_goup(fit: Fit, held: HeldParameters, threads: Map = serial) -> GoupCovariance:
+def estimate_goup(fit: Fit, held: HeldParameters) -> GoupCovariance:
     """Estimate the parameters that are not held, from an independence fit with fixed subject effects."""
     if held.sigma_c2 is not None and held.sigma_e2 is not None and held.gamma is not None:
         return GoupCovariance(
             float(held.sigma_c2), float(held.sigma_e2), float(held.gamma), estimated=FROM_PAIRS
         )
-    sums = pair_sums(fit, threads)
+    sums = pair_sums(fit)
     curve = _Curve(sums, _span_quantiles(sums))
     sigma_c2, log_gamma, at_bound = _minimise(curve, held)
     sigma_e2 = held.sigma_e2
@@ -167,24 +165,24 @@ def fastest_decay(gap: Floats, weight: Floats) -> float:
     return float(np.log(2 / gaps[np.searchsorted(np.cumsum(weight) / weight.sum(), CLOSEST_PAIRS)]))
 
 
-def pair_lags(sequences: Sequences) -> Integers:
-    longest = max(int(sequences.lengths.max()) // LAGS_IN_A_SEQUENCE, SHORTEST_REACH)
+def pair_lags(lengths: Integers) -> Integers:
+    longest = max(int(lengths.max()) // LAGS_IN_A_SEQUENCE, SHORTEST_REACH)
     return np.unique(np.geomspace(1, longest, LAGS).round().astype(np.int64))
 
 
-def pair_sums(fit: Fit, threads: Map) -> PairSums:
-    sample, mean = fit.sample, fit.mean
-    starts, time, span = sample.clusters.starts, sample.clusters.time, sample.clusters.spans
+def pair_sums(fit: Fit) -> PairSums:
+    span, lags = fit.sample.schedule.spans, pair_lags(fit.sample.rows.lengths)
     longest_span = float(span.max()) or 1.0
-    lags = pair_lags(sample.clusters)
-    parts = threads(
-        lambda chunk: _sums(starts[chunk[0] : chunk[1] + 1], time, sample.outcome, mean, lags, longest_span),
-        chunks(starts),
-    )
-    observed, expected, gaps = np.sum([bins for bins, _ in parts], axis=0).T
-    squares, expected_squares, weight, concentration = np.concatenate(
-        [by_subject for _, by_subject in parts]
-    ).T
+
+    def sums_of(part: FitPart) -> tuple[Floats, Floats]:
+        bins, by_subject = _sums(
+            part.part.starts, part.sequences.time, part.part.outcome, part.mean, lags, longest_span
+        )
+        return bins[None], by_subject
+
+    bins, by_subject = fit.parts.joined(sums_of)
+    observed, expected, gaps = bins.sum(axis=0).T
+    squares, expected_squares, weight, concentration = by_subject.T
     filled, weight = expected > 0, weight / weight.sum()
     return PairSums(
         longest_span=longest_span,

@@ -23,7 +23,7 @@ from longseq.core.fitting.reml import (
     unit_columns,
 )
 from longseq.core.goup.covariance import GoupCovariance, HeldParameters, names_on_bounds
-from longseq.core.goup.pearson import LARGEST_RHO, SerialCorrelation, rough_excess
+from longseq.core.goup.pearson import LARGEST_RHO, SerialCorrelation, median_mean, rough_excess
 
 MOST_ROWS = 1000  # With more, the pairs are as good and far quicker.
 # Beyond these, counts are too skewed for a normal likelihood, and GOUP's kernel is no longer one exponential.
@@ -34,13 +34,13 @@ SPELLS_IN_ALL_SPANS = 6.0  # The slowest decay fits so often into the data. A sl
 def has_few_rows(fit: Fit) -> bool:
     """Whether an independence fit has fixed subject effects, few rows, and residuals at different times."""
     sample, parameters = fit.sample, len(fit.coefficients) + len(fit.intercepts)
-    if not (sample.fixed_effects and parameters + 1 < len(sample.outcome) <= MOST_ROWS):
+    if not (sample.fixed_effects and parameters + 1 < len(sample) <= MOST_ROWS):
         return False
-    return bool(sample.clusters.spans.any() and fit.pearson_residuals.any())
+    return bool(sample.schedule.spans.any()) and any(fit.parts.map(lambda part: part.pearson_residuals.any()))
 
 
 def has_near_normal_counts(fit: Fit) -> bool:
-    return bool(np.median(fit.mean) >= LEAST_MEAN) and rough_excess(fit) <= LARGEST_EXCESS
+    return median_mean(fit) >= LEAST_MEAN and rough_excess(fit) <= LARGEST_EXCESS
 
 
 def goup_by_likelihood(fit: Fit, held: HeldParameters) -> GoupCovariance:
@@ -77,7 +77,7 @@ def goup_by_likelihood(fit: Fit, held: HeldParameters) -> GoupCovariance:
 
 def serial_by_likelihood(fit: Fit, gamma: float | None) -> SerialCorrelation:
     """Estimate rho and gamma of the Pearson residuals, for any other family."""
-    precision = fit.sample.distribution.weighted(fit.precision)
+    precision = fit.sample.distribution.weighted(fit.whole.precision)
     sd, ones = np.sqrt(np.mean(fit.pearson_residuals**2) / precision), np.ones(len(precision))
     profile = _Profile(
         _series(fit, sd, ones[:, None], ones), np.full(2, 0.5), np.array([LEAST_NOISE, 0]), [0, 1]
@@ -97,7 +97,7 @@ def _series(fit: Fit, sd: Floats, noises: Floats, loading: Floats) -> Series:
         stratum=owner,
         intercept=1 / sd,
         design=independent_columns(design, 1 / sd, owner),
-        residual=fit.working_residuals() / sd,
+        residual=fit.whole.working_residuals / sd,
         noises=noises,
         loading=loading,
     )

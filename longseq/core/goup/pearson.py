@@ -4,16 +4,17 @@ For a Gaussian outcome this is the model of Diggle (1988).
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from longseq.base.arrays import Floats, Integers
-from longseq.base.parallel import Map
+from longseq.base.ordered import Ordered
 from longseq.core.fitting.covariance import WorkingCovariance, accepts_mean
 from longseq.core.fitting.fit import Fit
+from longseq.core.fitting.fit_part import FitPart
 from longseq.core.goup import semiseparable
 from longseq.core.goup.covariance import GoupCovariance, HeldParameters, names_on_bounds
 from longseq.core.goup.estimator import (
@@ -25,7 +26,6 @@ from longseq.core.goup.estimator import (
     fastest_decay,
     pair_lags,
 )
-from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.compiled import kernel
 from longseq.core.panel.sequences import Sequences
 
@@ -64,31 +64,52 @@ class SerialCorrelation(WorkingCovariance):
         return self.rho * np.exp(-self.gamma * gap)
 
 
-def estimate_serial(fit: Fit, held: HeldParameters, threads: Map) -> SerialCorrelation:
+def estimate_serial(fit: Fit, held: HeldParameters) -> SerialCorrelation:
     """Estimate rho and gamma from the Pearson residuals of an independence fit."""
-    return _from_pairs(fit, fit.pearson_residuals, held, threads)[0]
+    return _from_pairs(fit, lambda part: part.pearson_residuals, held)[0]
 
 
 def rough_excess(fit: Fit) -> float:
     """For counts, the phi in Var r = 1 / mu + phi, with no allowance for what the fit has taken out."""
-    weight = np.square(fit.mean / (1 + fit.mean))
-    return max(float(np.average(fit.working_residuals() ** 2 - 1 / fit.mean, weights=weight)), 0.0)
+
+    def sums_of(part: FitPart) -> tuple[float, float]:
+        weight = np.square(part.mean / (1 + part.mean))
+        return weight @ (part.working_residuals**2 - 1 / part.mean), weight.sum()
+
+    beyond_poisson, weight = fit.parts.total(sums_of)
+    return max(float(beyond_poisson / weight), 0.0)
+
+
+def median_mean(fit: Fit) -> float:
+    return Ordered.of(fit.parts.derived(lambda part: part.mean)).median
 
 
 def has_large_counts(fit: Fit) -> bool:
-    # The mean is quick to find, and is at least half the median.
-    is_large = fit.mean.mean() >= LARGE_MEAN / 2 and np.median(fit.mean) >= LARGE_MEAN
-    return bool(is_large) and rough_excess(fit) <= SMALL_EXCESS
+    # The mean is known already, and is at least half the median. Without weights it is that of the outcome.
+    scaling = fit.sample.scaling
+    if not scaling.is_weighted and scaling.total_outcome < len(fit.sample) * LARGE_MEAN / 2:
+        return False
+    return rough_excess(fit) <= SMALL_EXCESS and median_mean(fit) >= LARGE_MEAN
 
 
-def goup_of_large_counts(fit: Fit, gamma: float | None, threads: Map) -> GoupCovariance:
+def goup_of_large_counts(fit: Fit, gamma: float | None) -> GoupCovariance:
     """Estimate GOUP from products of residuals, since those of large counts differ from mu mu' by too little."""
-    loading = 1 / np.sqrt(1 / fit.mean + rough_excess(fit))
-    residuals = fit.working_residuals() * loading
-    serial, variance = _from_pairs(fit, residuals, HeldParameters(gamma=gamma), threads)
+    rough = rough_excess(fit)
+
+    def loading_of(part: FitPart) -> Floats:
+        return 1 / np.sqrt(1 / part.mean + rough)
+
+    def sums_of(part: FitPart) -> tuple[Floats]:
+        loading = loading_of(part)
+        return (np.array([loading.sum(), loading @ loading, loading @ (loading / part.mean)]),)
+
+    serial, variance = _from_pairs(
+        fit, lambda part: part.working_residuals * loading_of(part), HeldParameters(gamma=gamma)
+    )
+    mean_loading, mean_square, of_poisson = fit.parts.total(sums_of)[0] / len(fit.sample)
     # The standardised residuals have the variances l^2 (1 / mu + phi), and the covariances l l' (exp(sc2) - 1) K.
-    excess = max(float((variance - np.mean(loading**2 / fit.mean)) / np.mean(loading**2)), 0.0)
-    sigma_c2 = math.log1p(min(serial.rho * variance / float(loading.mean()) ** 2, excess))
+    excess = max(float((variance - of_poisson) / mean_square), 0.0)
+    sigma_c2 = math.log1p(min(serial.rho * variance / float(mean_loading) ** 2, excess))
     sigma_e2 = math.log1p(excess) - sigma_c2
     return GoupCovariance(
         sigma_c2,
@@ -102,7 +123,7 @@ def goup_of_large_counts(fit: Fit, gamma: float | None, threads: Map) -> GoupCov
 
 
 def _from_pairs(
-    fit: Fit, residuals: Floats, held: HeldParameters, threads: Map
+    fit: Fit, residuals_of: Callable[[FitPart], Floats], held: HeldParameters
 ) -> tuple[SerialCorrelation, float]:
     """The residuals' correlation, and their variance a + s2.
 
@@ -110,19 +131,18 @@ def _from_pairs(
     a is the serial variance and s2 the rest. Subject effects take out each subject's mean residual, and with it
     A, the kernel's mean over a span, and c = 1 / rows.
     """
-    sequences = fit.sample.clusters
-    starts, time, span = sequences.starts, sequences.time, sequences.spans
-    intercepts = fit.sample.absorbed.parameter_count(len(sequences))
-    longest_span, lags, mean_square = (
-        float(span.max()) or 1.0,
-        pair_lags(sequences),
-        float(np.square(residuals).mean()),
-    )
-    parts = threads(
-        lambda chunk: _sums(starts[chunk[0] : chunk[1] + 1], time, residuals, lags, longest_span),
-        chunks(starts),
-    )
-    bins = np.sum(parts, axis=0)
+    rows, lengths, span = len(fit.sample), fit.sample.rows.lengths, fit.sample.schedule.spans
+    intercepts = fit.sample.absorbed.parameter_count(len(lengths))
+    longest_span, lags = float(span.max()) or 1.0, pair_lags(lengths)
+
+    def sums_of(part: FitPart) -> tuple[Floats, float]:
+        residuals = residuals_of(part)
+        return _sums(
+            part.part.starts, part.sequences.time, residuals, lags, longest_span
+        ), residuals @ residuals
+
+    bins, squares = fit.parts.total(sums_of)
+    mean_square = float(squares / rows)
     products, pairs, gaps = bins[bins[:, 1] > 0].T
     held_rho = None
     if held.sigma_c2 is not None and held.sigma_e2 is not None:
@@ -130,8 +150,8 @@ def _from_pairs(
     if not gaps.any() or not mean_square > 0:
         return SerialCorrelation(held_rho or 0.0, float(held.gamma or 1 / longest_span)), mean_square
     gap, observed, share = gaps / pairs, products / pairs / mean_square, pairs / pairs.sum()
-    c = min(intercepts / len(time), MOST_CONCENTRATION)
-    spans, sizes = span / longest_span, sequences.lengths / len(time)
+    c = min(intercepts / rows, MOST_CONCENTRATION)
+    spans, sizes = span / longest_span, lengths / rows
 
     def fitted(log_gamma: float) -> tuple[float, float, float]:
         """The misfit, rho, and the variance."""

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from longseq.base.arrays import Integers
-from longseq.base.parallel import serial
+from longseq.base.arrays import Floats, Integers
+from longseq.core.fitting.equations import Equations
 from longseq.core.fitting.fit import Fit
-from longseq.core.fitting.general import equations_at
+from longseq.core.fitting.fit_part import FitPart
+from longseq.core.fitting.general import independence_moments
 from longseq.core.fitting.time_effects import TimeEffectsFit
 from longseq.core.inference.intervals import Inference
 from longseq.core.panel.informative import informative_rows
+from longseq.core.panel.part import Part
+from longseq.core.panel.sample import Groups
 from longseq.core.rules import Rules
 from longseq.data.family import TINY_DEVIANCE
 
@@ -24,19 +27,26 @@ class StrataAsTerms(NamedTuple):
     @staticmethod
     def of(inference: Inference, rules: Rules) -> "StrataAsTerms":
         panel = inference.panel
-        stratum = panel.stratum if rules.criteria_count_strata else None
-        if stratum is None and panel.time_code is None:
+        counts_strata = panel.has_strata and rules.criteria_count_strata
+        if not counts_strata and not panel.has_time_effects:
             return StrataAsTerms()
-        subject = np.repeat(np.arange(len(panel.lengths)), panel.lengths)
-        rows = informative_rows(panel.family, panel.outcome, subject)  # A fit without strata has these.
 
-        def distinct(codes: Integers) -> int:
-            return int(np.count_nonzero(np.bincount(codes[rows])))
+        def counts_of(part: Part) -> tuple[int, int]:
+            subject = part.sequences.owner
+            rows = informative_rows(
+                part.distribution.family, part.outcome, subject
+            )  # A fit without strata has these.
 
-        coefficients = 0 if stratum is None else distinct(stratum) - distinct(subject)
-        if panel.time_code is not None:
-            coefficients += distinct(panel.time_code) - 1
-        return StrataAsTerms(coefficients, int(rows.sum()) - len(inference.fit.sample.outcome))
+            def distinct(codes: Integers) -> int:
+                return int(np.count_nonzero(np.bincount(codes[rows])))
+
+            coefficients = distinct(part.group) - distinct(subject) if counts_strata else 0
+            if part.time_code is not None:
+                coefficients += distinct(part.time_code) - 1
+            return coefficients, int(rows.sum())
+
+        coefficients, rows = panel.rows.total(counts_of)
+        return StrataAsTerms(int(coefficients), int(rows) - len(inference.fit.sample))
 
 
 def information_criteria(
@@ -48,20 +58,21 @@ def information_criteria(
     strata, so each of their coefficients adds what it would under the working model, which is the scale.
     """
     fit = inference.fit.as_solved
-    sample, distribution = fit.sample, fit.sample.distribution
+    family, absorbed = fit.sample.family, fit.sample.absorbed
+
+    def sums_of(rows: FitPart) -> tuple[float, Floats]:
+        part, groups = rows.part, Groups.one_each(absorbed, len(rows.sequences))
+        misfit = family.misfit(part.outcome, rows.mean, part.distribution.size)
+        return misfit, Equations.of(independence_moments(part, rows.mean), groups).total
+
+    misfit, information = fit.parts.total(sums_of)
     if isinstance(fit, TimeEffectsFit):
         information = fit.information_under_independence()
-    else:
-        information = equations_at(fit.mean, sample, serial).total
     trace = float(np.sum(information * inference.variance.matrix))
     if strata.coefficients:
         # The strata must cost the same under every correlation. A free scale is divided out of the trace again.
-        trace += strata.coefficients * (independence.scale if distribution.family.is_whole else fit.scale)
-    outcome, mean, size = sample.outcome, fit.mean, distribution.size
-    if strata.exact_rows:  # Rows of weight 0 stand in for them, as those are counted but add no misfit.
-        size = np.pad(np.broadcast_to(size, len(mean)), (0, strata.exact_rows))
-        outcome, mean = (np.pad(values, (0, strata.exact_rows), mode="edge") for values in (outcome, mean))
-    return distribution.family.qic_and_cic(outcome, mean, size, trace, fit.scale)
+        trace += strata.coefficients * (independence.scale if family.is_whole else fit.scale)
+    return family.qic_and_cic(float(misfit), len(fit.sample) + strata.exact_rows, trace, fit.scale)
 
 
 def scaled_qic(independence: Fit, strata: StrataAsTerms) -> float:
@@ -71,9 +82,11 @@ def scaled_qic(independence: Fit, strata: StrataAsTerms) -> float:
     minimises the deviance: at any other, noise moves the deviance by far more than that.
     """
     fit = independence.as_solved
-    distribution, rows = fit.sample.distribution, len(fit.mean) + strata.exact_rows
-    deviance = distribution.family.deviance(fit.sample.outcome, fit.mean, distribution.size)
+    family, rows = fit.sample.family, len(fit.sample) + strata.exact_rows
+    (deviance,) = fit.parts.total(
+        lambda each: (family.deviance(each.part.outcome, each.mean, each.part.distribution.size),)
+    )
     mean_deviance = max(deviance / rows, TINY_DEVIANCE)
     coefficients = len(fit.coefficients) + strata.coefficients
-    penalty = 2 * coefficients * fit.scale * distribution.dispersion / mean_deviance
+    penalty = 2 * coefficients * fit.scale * fit.sample.scaling.dispersion / mean_deviance
     return rows * float(np.log(mean_deviance)) + penalty

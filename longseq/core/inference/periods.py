@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from longseq.base.arrays import Floats, Integers
-from longseq.base.parallel import Map
+from longseq.base.partitions import Arrays, added_arrays, joined_arrays
 from longseq.core.fitting.fit import Fit
-from longseq.core.kernels.chunks import summed_over_chunks
+from longseq.core.fitting.fit_part import FitPart
 from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.moments import products
+from longseq.core.panel.rows import Schedule
 from longseq.core.panel.sequences import Sequences
 
 # Fewer periods leave too few degrees of freedom, and more gain next to none.
@@ -32,26 +34,30 @@ class Periods:
         """The runs of rows that share a sequence and a period: where each starts, and its period."""
         return _cells(sequences.starts, sequences.time, self.firsts)
 
-    @staticmethod
-    def of_length(subjects: Sequences, length: float) -> "Periods":
-        """A row's period is floor(time / length)."""
-        time = subjects.sorted_time
-        return Periods(time[np.diff(np.floor(time / length), prepend=-np.inf) > 0])
+    def of_rows(self, time: Floats) -> Integers:
+        return self.firsts.searchsorted(time, "right") - 1
 
     @staticmethod
-    def of_equal_rows(subjects: Sequences, count: int | None = None) -> "Periods":
+    def of_length(schedule: Schedule, length: float, origin: float = 0.0) -> "Periods":
+        """A row's period is floor((time - origin) / length)."""
+
+        def firsts_among(*times: Floats) -> Floats:
+            time = np.sort(np.concatenate(times))
+            return time[np.diff(np.floor((time - origin) / length), prepend=-np.inf) > 0]
+
+        return Periods(schedule.parts.fold(lambda sequences: firsts_among(sequences.time), firsts_among))
+
+    @staticmethod
+    def of_equal_rows(schedule: Schedule, count: int | None = None) -> "Periods":
         """So many periods with about equal numbers of rows. None splits a time, so ties can leave fewer."""
         if count is None:  # The square root balances having many periods against their outlasting a shock.
-            count = int(
-                np.clip(round(np.sqrt(np.median(subjects.lengths)) / 2), FEWEST_PERIODS, MOST_PERIODS)
-            )
-        time = subjects.sorted_time
-        return Periods(np.unique(time[np.arange(count) * len(time) // count]))
+            count = min(max(round(schedule.usual_length**0.5 / 2), FEWEST_PERIODS), MOST_PERIODS)
+        return Periods(schedule.cuts(count))
 
     @staticmethod
-    def single_times(subjects: Sequences) -> "Periods":
+    def single_times(schedule: Schedule) -> "Periods":
         """Periods that hold about one row of each subject, since irregular times never coincide."""
-        return Periods.of_equal_rows(subjects, int(np.median(subjects.lengths)))
+        return Periods.of_equal_rows(schedule, int(schedule.usual_length))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,15 @@ class Sums:
     cell_squares: Floats  # k x k: the sum over the cells of the products of their totals.
 
 
+class Cells(NamedTuple):
+    """The cells that hold a row, cluster by cluster."""
+
+    counts: Integers  # Each cluster has so many.
+    period: Integers
+    scores: Floats  # Cells x p.
+    information: Floats  # Cells x p: only the diagonal is kept.
+
+
 @dataclass(frozen=True, eq=False)
 class PeriodScores:
     """A fit's estimating equations, summed by period."""
@@ -69,6 +84,7 @@ class PeriodScores:
     scores: Sums  # These sum each row's (W^-1 D)_j r_j.
     information: Floats  # Periods x p x p: the symmetric part of the sum of (W^-1 D)_j D_j'.
     weights: Sums  # These sum each row's (W^-1 D)_j alone.
+    cells: Cells | None  # They are kept if there are at most MOST_PERIODS periods.
     _by_time: Callable[[], Sums]
 
     @cached_property
@@ -77,33 +93,42 @@ class PeriodScores:
         return self._by_time()
 
 
-def period_scores(fit: Fit, periods: Periods, threads: Map) -> PeriodScores:
-    def of_chunk(chunk: tuple[int, int]) -> tuple[Floats, ...]:
-        sequences, rows, design, solved = fit.solved_design(chunk)
-        starts, period = periods.cells(sequences)
-        factors = np.ones((len(design), 2))  # One pass sums the weights times r, and times 1.
-        factors[:, 0] = fit.working_residuals(rows)
-        by_cell = products(factors, solved, starts)
-        return (
+def period_scores(fit: Fit, periods: Periods) -> PeriodScores:
+    def of_part(part: FitPart) -> tuple[Arrays, list[Cells]]:
+        design, (starts, period) = part.design, periods.cells(part.sequences)
+        solved = part.solved_design(design)
+        scores, information, weights = _cell_sums(design, solved, part.working_residuals, starts)
+        sums = (
             products(solved, design, starts, groups=(period, len(periods))),
-            *_sums(by_cell[:, 0], period, len(periods)),
-            *_sums(by_cell[:, 1], period, len(periods)),
+            *_sums(scores, period, len(periods)),
+            *_sums(weights, period, len(periods)),
         )
+        if len(periods) > MOST_PERIODS:
+            return sums, []
+        return sums, [
+            Cells(np.diff(starts.searchsorted(part.part.starts)), period.copy(), scores, information)
+        ]
 
-    crossed, *sums = summed_over_chunks(of_chunk, fit.sample.clusters.starts, threads)
-    scores = Sums(sums[0], fit.restored(sums[1]))
-    return PeriodScores(scores, (crossed + crossed.mT) / 2, Sums(*sums[2:]), partial(_by_time, fit, threads))
+    (crossed, *sums), cells = fit.parts.fold(
+        of_part, lambda first, second: (added_arrays(first[0], second[0]), first[1] + second[1])
+    )
+    return PeriodScores(
+        Sums(*sums[:2]),
+        (crossed + crossed.mT) / 2,
+        Sums(*sums[2:]),
+        Cells(*joined_arrays(cells)) if cells else None,
+        partial(_by_time, fit),
+    )
 
 
-def _by_time(fit: Fit, threads: Map) -> Sums:
-    times = Periods.single_times(fit.sample.clusters)
+def _by_time(fit: Fit) -> Sums:
+    times = Periods.single_times(fit.sample.schedule)
 
-    def of_chunk(chunk: tuple[int, int]) -> tuple[Floats, ...]:
-        sequences, _, _, solved = fit.solved_design(chunk)
-        starts, time = times.cells(sequences)
+    def of_part(part: FitPart) -> Arrays:
+        solved, (starts, time) = part.solved_design(), times.cells(part.sequences)
         return _sums(products(np.ones((len(solved), 1)), solved, starts)[:, 0], time, len(times))
 
-    return Sums(*summed_over_chunks(of_chunk, fit.sample.clusters.starts, threads))
+    return Sums(*fit.parts.total(of_part))
 
 
 def _sums(by_cell: Floats, period: Integers, periods: int) -> tuple[Floats, Floats]:
@@ -131,3 +156,18 @@ def _cells(bounds: Integers, time: Floats, firsts: Floats) -> tuple[Integers, In
                 j += 1
     starts[cells] = len(time)
     return starts[: cells + 1], periods[:cells]
+
+
+@kernel
+def _cell_sums(design: Floats, solved: Floats, residual: Floats, starts: Integers) -> Floats:
+    """By cell, the sums of (W^-1 D) r, of (W^-1 D) D and of W^-1 D, column by column."""
+    sums = np.empty((3, len(starts) - 1, design.shape[1]))
+    for cell in range(len(starts) - 1):
+        for k in range(design.shape[1]):
+            score = information = weight = 0.0
+            for j in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+                score += solved[j, k] * residual[j]
+                information += solved[j, k] * design[j, k]
+                weight += solved[j, k]
+            sums[0, cell, k], sums[1, cell, k], sums[2, cell, k] = score, information, weight
+    return sums

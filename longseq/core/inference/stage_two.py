@@ -134,7 +134,7 @@ class StageTwo:
     def noise_bias(self, panel: Panel, slopes: Floats) -> Floats:
         """Each baseline's bias, for any family: -v h'' / (2 h'), for its variance v and the inverse link h."""
         linear = self.baselines + panel.covariate_means[: len(self.baselines)] @ slopes
-        step = panel.distribution.unit / 10
+        step = panel.scaling.unit / 10
         with np.errstate(all="ignore"):
             below, middle, above = (panel.family.mean(linear + change) for change in (-step, 0, step))
             bend = 2 * (above - 2 * middle + below) / (step * (above - below))  # This is h'' / h'.

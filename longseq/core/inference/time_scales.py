@@ -15,6 +15,8 @@ from itertools import compress
 import numpy as np
 
 from longseq.base.arrays import Floats, Integers
+from longseq.base.partitions import Arrays
+from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.reml import (
     LEAST_NOISE,
     NUDGE,
@@ -25,12 +27,14 @@ from longseq.core.fitting.reml import (
     nonnegative_solution,
 )
 from longseq.core.inference.modelled_variance import DegreesOfFreedom, TimeScaleVariance
-from longseq.core.inference.residual_series import ResidualSeries, Rows, Totals
+from longseq.core.inference.residual_rows import ResidualPart, ResidualRows
+from longseq.core.inference.residual_series import ResidualSeries, Totals, interleaved
 from longseq.core.inference.sandwich import CR2, adjusted_sandwich, exceeds
 from longseq.core.inference.two_way import RIDGE, positive_root
 from longseq.core.inference.variance import Scores, Variance
 from longseq.core.kernels.kalman import correlate
 from longseq.core.panel.panel import FEW_SUBJECTS
+from longseq.core.panel.rows import Schedule
 from longseq.core.panel.sequences import Sequences
 
 WIDEST_STEP = 4.0  # Two scales with this ratio imitate any scale between them closely.
@@ -61,9 +65,9 @@ def time_scale_variance(scores: Scores) -> Variance:
     -------
     Variance
     """
-    if scores.clusters.is_single_series:
+    if scores.schedule.is_single_series:
         return within_subjects(scores)
-    if len(scores.clusters) < FEW_SUBJECTS and scores.fit.sample.fixed_effects:
+    if len(scores.schedule) < FEW_SUBJECTS and scores.fit.sample.fixed_effects:
         within, coefficients = within_subjects(scores), np.eye(len(scores.coefficients))
         if not exceeds(
             adjusted_sandwich(scores, CR2), within, coefficients, HETEROGENEITY_SIGNIFICANCE
@@ -83,13 +87,19 @@ def between_subjects(scores: Scores) -> Variance:
 
 
 def _within_subjects(scores: Scores) -> Variance:
-    rows, size = Rows(scores.fit), len(scores.coefficients)
+    return scores.fit.with_all_rows(_of_all_rows, "A variance for fewer than five subjects")
+
+
+def _of_all_rows(fit: Fit) -> Variance:
+    rows, size, subjects = ResidualRows(fit), len(fit.coefficients), fit.sample.schedule
     if not rows.leave_variation:
         return Variance(np.zeros((size, size)))
-    has_baseline = rows.subjects.is_single_series and scores.fit.sample.fixed_effects
-    influence = np.column_stack((rows.influence, rows.baseline_influence)) if has_baseline else rows.influence
-    residuals = rows.interleaved(influence)
-    model = _Model(residuals, processes_of(rows.subjects, shared_too=not rows.subjects.is_single_series))
+    has_baseline = subjects.is_single_series and fit.sample.fixed_effects
+    influence = rows.whole.influence
+    residuals = interleaved(
+        rows, np.column_stack((influence, rows.baseline_influence)) if has_baseline else influence
+    )
+    model = _Model(residuals, processes_of(subjects, shared_too=not subjects.is_single_series))
     forms, errors = model.forms, _standard_errors(model.restricted.information(model.present))
     restricted, matrix = (np.tensordot(fitted.theta, forms, 1) for fitted in (model.restricted, model.direct))
     if residuals.score_weight is None:
@@ -113,26 +123,29 @@ def _within_subjects(scores: Scores) -> Variance:
 
 
 def _between_subjects(scores: Scores) -> Variance:
-    by_subject, totals = adjusted_sandwich(scores, CR2), Totals(Rows(scores.fit))
+    by_subject, totals = adjusted_sandwich(scores, CR2), Totals(ResidualRows(scores.fit))
     if not totals.rows.leave_variation or scores.fit.sample.absorbs_every_time:
         return by_subject
     if totals.residual_series.series.residual_df < 1:
         return by_subject
     residuals = totals.residual_series
-    model = _Model(residuals, processes_of(Sequences(np.array([0, len(residuals.time)]), residuals.time)))
-    overlap = _overlap(totals, model.components)
+    model = _Model(
+        residuals, processes_of(Schedule.of(Sequences(np.array([0, len(residuals.time)]), residuals.time)))
+    )
+    priors = [model.restricted] if model.working is None else [model.restricted, model.working]
+    overlap, within_groups = _overlap_and_forms(totals, model.components, priors)
     seen = np.flatnonzero(overlap > LEAST_OVERLAP)
     if not len(seen):
         return by_subject
     # CR2 misses what a shock does to all subjects alike, and that includes an n-th of each one's own term.
     missed = (model.forms - _same_subject_forms(totals, model.components))[seen] / overlap[seen, None, None]
-    forms, parts = missed / overlap[seen, None, None], totals.residual_by_group
+    forms = missed / overlap[seen, None, None]
 
     ridge = RIDGE * scores.scale * np.linalg.inv(scores.total_information)
 
-    def shared(prior: Likelihood, information: Floats, wanted: Integers) -> Floats:
+    def shared(prior: int, information: Floats, wanted: Integers) -> Floats:
         """The components that the products of different subjects' residuals call for, each times its overlap."""
-        products = prior.quadratic_forms(residuals.series.residual[:, None]) - prior.quadratic_forms(parts)
+        products = priors[prior].quadratic_forms(residuals.series.residual[:, None]) - within_groups[prior]
         return nonnegative_solution(2 * information, products[wanted])
 
     def total(theta: Floats) -> Floats:
@@ -142,9 +155,9 @@ def _between_subjects(scores: Scores) -> Variance:
         return by_subject.matrix + added.T @ added
 
     information = model.restricted.information(seen)
-    theta = direct_theta = shared(model.restricted, information, seen)
+    theta = direct_theta = shared(0, information, seen)
     if model.working is not None:
-        direct_theta = shared(model.working, model.working_information[np.ix_(seen, seen)], seen + 1)
+        direct_theta = shared(1, model.working_information[np.ix_(seen, seen)], seen + 1)
     present, matrix = np.flatnonzero(theta), total(direct_theta)
     deviations = np.tensordot(_standard_errors(information[np.ix_(present, present)]), forms[present], 1)
     return TimeScaleVariance(
@@ -160,22 +173,18 @@ def _between_subjects(scores: Scores) -> Variance:
 
 
 def processes_of(
-    subjects: Sequences, longest: float | None = None, *, shared_too: bool = False
+    subjects: Schedule, longest: float | None = None, *, shared_too: bool = False
 ) -> tuple[Process, ...]:
     """From the median gap to the `longest` scale, in equal ratios; and one for tied times, if there are any."""
-    gaps = np.delete(np.diff(subjects.time), subjects.starts[1:-1] - 1)
-    scales = []
-    if (gaps > 0).any():
-        shortest = float(np.median(gaps[gaps > 0]))
-        longest = max(
-            float(np.ptp(subjects.time)) / SPELLS_IN_A_SPAN if longest is None else longest, shortest
-        )
+    scales, (first, last) = [], subjects.extent
+    if (shortest := subjects.usual_gap) is not None:
+        longest = max((last - first) / SPELLS_IN_A_SPAN if longest is None else longest, shortest)
         # The small allowance keeps rounding from adding a scale when the ratio is a whole power.
         steps = int(np.ceil(np.log(longest / shortest) / np.log(WIDEST_STEP) - 1e-6))
         scales = np.geomspace(shortest, longest, min(steps + 1, MOST_SCALES)).tolist()
-    processes = [Process(scale) for scale in ([0.0, *scales] if (gaps == 0).any() else scales)]
+    processes = [Process(scale) for scale in ([0.0, *scales] if subjects.ties else scales)]
     if shared_too:
-        coincide = np.count_nonzero(np.diff(subjects.sorted_time) == 0) > np.count_nonzero(gaps == 0)
+        coincide = len(subjects.times) - subjects.times.distinct_count > subjects.ties
         processes += [Process(scale, shared=True) for scale in ([0.0, *scales] if coincide else scales)]
     return tuple(processes)
 
@@ -285,27 +294,41 @@ def _standard_errors(information: Floats) -> Floats:
     return np.asarray((vectors / np.sqrt(values.clip(10 * NUDGE))).T / size)
 
 
-def _overlap(totals: Totals, components: Components) -> Floats:
-    """For each component, the share of a shock's variance in the totals that lies between different subjects."""
-    shares = totals.share_by_group * components.series.loading[:, None]
-    whole = shares.sum(axis=1, keepdims=True)
-    return np.array(
-        [
-            1 - np.vdot(shares, components.times(k, shares)) / np.vdot(whole, components.times(k, whole))
-            for k in range(len(components))
-        ]
-    )
+def _overlap_and_forms(
+    totals: Totals, components: Components, priors: list[Likelihood]
+) -> tuple[Floats, Arrays]:
+    """Two sums over the groups of subjects.
+
+    For each component, the share of a shock's variance in the totals that lies between different groups; and for each
+    prior, the part of its quadratic forms that lies within them.
+    """
+
+    def forms_of(columns: Floats) -> Floats:
+        return np.array([np.vdot(columns, components.times(k, columns)) for k in range(len(components))])
+
+    def of_groups(residuals: Floats, shocks: Floats) -> Arrays:
+        shares = shocks * components.series.loading[:, None]
+        return forms_of(shares), shares.sum(axis=1), *(prior.quadratic_forms(residuals) for prior in priors)
+
+    within, whole, *forms = totals.over_groups(of_groups)
+    return 1 - within / forms_of(whole[:, None]), tuple(forms)
 
 
 def _same_subject_forms(totals: Totals, components: Components) -> Floats:
     """The part of each a'K_k a that pairs two rows of the same subject."""
-    series, subjects, place = components.series, totals.rows.subjects, totals.place
-    gap = np.diff(totals.residual_series.time[place], prepend=0)
-    gap[subjects.starts[:-1]] = np.inf  # No process carries over from one subject to the next.
+    series, times, to_series = components.series, totals.times, totals.to_series
     loadings = [*np.sqrt(series.noises.T), *[series.loading] * len(components.processes)]
     processes = [*[Process(0.0)] * components.noises, *components.processes]
-    influence, forms = totals.influence_by_row, []
-    for loading, process in zip(loadings, processes, strict=True):
-        loaded = influence * loading[place, None]
-        forms.append(loaded.T @ correlate(process.decay(gap), loaded))
-    return np.array(forms)
+
+    def of_part(part: ResidualPart) -> tuple[Floats]:
+        subjects, forms = part.fit.sequences, []
+        place = times.of_rows(subjects.time)
+        gap = np.diff(times.firsts[place], prepend=0)
+        gap[subjects.starts[:-1]] = np.inf  # No process carries over from one subject to the next.
+        influence = part.influence * (part.loading * to_series[place])[:, None]
+        for loading, process in zip(loadings, processes, strict=True):
+            loaded = influence * loading[place, None]
+            forms.append(loaded.T @ correlate(process.decay(gap), loaded))
+        return (np.array(forms),)
+
+    return np.asarray(totals.rows.parts.total(of_part)[0])

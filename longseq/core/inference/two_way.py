@@ -40,6 +40,10 @@ class TwoWayParts:
         return self.scores.by_period(self.periods)
 
     @cached_property
+    def _cell_squares(self) -> Floats:
+        return self.scores.fit.restored(self._sums.scores.cell_squares)
+
+    @cached_property
     def period_leverage(self) -> Leverage:
         return Leverage.of(Blocks.of(self._sums.information))
 
@@ -105,7 +109,7 @@ class TwoWayParts:
         combinations = np.linalg.solve(self._derivative.T, contrasts.T).T
         scores = self._sums.scores
         by_period = np.square(scores.by_period @ combinations.T).sum(axis=0)
-        by_cell = quadratic(combinations, scores.cell_squares)
+        by_cell = quadratic(combinations, self._cell_squares)
         df = np.array(list(map(Satterthwaite(self._capped, CR2), contrasts[:, None])))
         seen = (by_cell > RIDGE * quadratic(combinations, self._sums.information.sum(axis=0))) & (df > 0)
         return np.where(seen, special.chdtrc(df, df * by_period / np.where(seen, by_cell, 1)), 1.0)
@@ -138,7 +142,7 @@ class TwoWayParts:
         # A small and slow shared part shows only over whole periods.
         periods, slow = len(self.periods), np.square(sums.weights.by_period @ basis).sum(axis=0)
         # Time intercepts lower the sharing of any covariate, so beside them only a high one means anything.
-        departure = np.abs(sharing - 1) if sample.absorbed.time is None else sharing - 1
+        departure = sharing - 1 if sample.absorbed.has_times else np.abs(sharing - 1)
         shared = (departure > np.minimum(chance, most)) | (
             slow > persistence * special.chdtri(periods, EXCESS_SIGNIFICANCE) / periods
         )
@@ -149,14 +153,14 @@ class TwoWayParts:
     @cached_property
     def variance(self) -> Variance:
         """The two-way variance. Only in the `shared` combinations does it add anything to CR2."""
-        if self.scores.clusters.is_single_series:
+        if self.scores.schedule.is_single_series:
             return self.by_period_alone
         scores, (basis, inverse) = self.scores, self.shared
         by_subject, subject_df = adjusted_scores(scores, CR2)
         by_period = self._by_period @ basis
         shared_by_subject = by_subject @ basis
         s, p = shared_by_subject.T @ shared_by_subject, by_period.T @ by_period
-        c = basis.T @ self._sums.scores.cell_squares @ basis
+        c = basis.T @ self._cell_squares @ basis
         metric = s + p + c + RIDGE * basis.T @ scores.total_information @ basis
         # These rows R have R'R = max(0, P - C, P - S).
         added = positive_root(p - c, metric)
@@ -245,7 +249,7 @@ def period_sandwich(scores: Scores, period: float | None = None) -> Variance:
 
 
 def _parts(scores: Scores, period: float | None) -> TwoWayParts:
-    subjects = scores.clusters
+    subjects = scores.schedule
     return TwoWayParts(
         scores, Periods.of_equal_rows(subjects) if period is None else Periods.of_length(subjects, period)
     )

@@ -14,8 +14,8 @@ from longseq.core.inference.time_scales import HETEROGENEITY_SIGNIFICANCE, withi
 from longseq.core.inference.two_way import TwoWayParts
 from longseq.core.inference.variance import Scores, Variance
 from longseq.core.panel.panel import Panel
+from longseq.core.panel.part import Part
 from longseq.core.panel.sample import Sample
-from longseq.core.panel.sequences import Sequences
 from longseq.core.rules import Rules
 
 
@@ -48,10 +48,10 @@ class IndependentUnits(ABC):
         """The fit's equations by unit."""
 
     @abstractmethod
-    def runs(self, sample: Sample, sequences: Sequences, first: int) -> tuple[Integers, Integers]:
-        """Where the runs of rows that share a unit start, and their units.
+    def runs(self, part: Part, subjects: Integers) -> tuple[Integers, Integers]:
+        """Where the runs of rows that share a unit start in a part as it was solved, and their units.
 
-        The `sequences` are those of `sample.as_solved`, from the one numbered `first`.
+        Its `subjects` have these numbers.
         """
 
 
@@ -69,11 +69,8 @@ class SubjectUnits(IndependentUnits):
         fit = scores.fit
         return UnitEquations(fit.score, fit.expected.blocks.diagonals, fit.influence)
 
-    def runs(self, sample: Sample, sequences: Sequences, first: int) -> tuple[Integers, Integers]:
-        numbers = np.arange(first, first + len(sequences))
-        if sample.split is None:
-            return sequences.starts, numbers
-        return sequences.starts, np.searchsorted(sample.split.firsts, numbers, side="right") - 1
+    def runs(self, part: Part, subjects: Integers) -> tuple[Integers, Integers]:
+        return part.starts, subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +78,7 @@ class PeriodUnits(IndependentUnits):
     """For one series or a few. The errors that periods show hold for these subjects, and not for others."""
 
     periods: Periods
-    subjects: Sequences
+    subjects: int
     rules: Rules
 
     name, remedy = "periods", "auto"
@@ -90,9 +87,9 @@ class PeriodUnits(IndependentUnits):
     @property
     def reason(self) -> str:
         """Why the subjects are not the units, as a clause."""
-        if self.subjects.is_single_series:
+        if self.subjects == 1:
             return "there is one series"
-        return f"{len(self.subjects)} subjects are too few to measure an error by"
+        return f"{self.subjects} subjects are too few to measure an error by"
 
     def reference_variance(self, scores: Scores) -> Variance:
         if not len(scores.coefficients):
@@ -111,12 +108,12 @@ class PeriodUnits(IndependentUnits):
         information = np.diagonal(sums.information, axis1=1, axis2=2)
         return UnitEquations(sums.scores.by_period, information, TwoWayParts(scores, self.periods).influence)
 
-    def runs(self, sample: Sample, sequences: Sequences, first: int) -> tuple[Integers, Integers]:
-        return self.periods.cells(sequences)
+    def runs(self, part: Part, subjects: Integers) -> tuple[Integers, Integers]:
+        return self.periods.cells(part.as_solved.sequences)
 
     def subjects_differ(self, scores: Scores, reference: Variance, contrasts: Floats) -> Flags:
         """The contrasts on which the subjects disagree by more than their periods can explain."""
-        if self.subjects.is_single_series or not len(contrasts):
+        if self.subjects == 1 or not len(contrasts):
             return np.zeros(len(contrasts), dtype=bool)
         return exceeds(adjusted_sandwich(scores, CR2), reference, contrasts, HETEROGENEITY_SIGNIFICANCE)
 
@@ -125,7 +122,7 @@ def independent_units(panel: Panel, sample: Sample, rules: Rules) -> Independent
     """The units of a sample of the whole panel."""
     # Without fixed effects, the differences between subjects are part of the error, and no period shows those.
     if panel.has_few_subjects and (sample.fixed_effects or panel.is_single_series):
-        periods = Periods.of_equal_rows(sample.clusters)
-        if len(periods) > len(sample.clusters):
-            return PeriodUnits(periods, sample.clusters, rules)
+        periods = Periods.of_equal_rows(sample.schedule)
+        if len(periods) > len(sample.schedule):
+            return PeriodUnits(periods, len(sample.schedule), rules)
     return SubjectUnits()

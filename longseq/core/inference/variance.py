@@ -19,7 +19,7 @@ from longseq.core.fitting.leverage import Leverage
 from longseq.core.fitting.memo import Memo
 from longseq.core.fitting.scoring import fit_correlated
 from longseq.core.inference.periods import Periods, PeriodScores, period_scores
-from longseq.core.kernels.chunks import chunks
+from longseq.core.panel.rows import Schedule
 from longseq.core.panel.sequences import Sequences, Subsample
 
 ROUNDING = 1e-8  # A correlation matrix is still semidefinite if no eigenvalue is further below 0.
@@ -88,6 +88,29 @@ class Scores:
         """The clusters' rows and times."""
         return self._fit.sample.clusters
 
+    @property
+    def schedule(self) -> Schedule:
+        """When the clusters were observed: their `lengths` in rows, and the `extent` of all their times."""
+        return self._fit.sample.schedule
+
+    def by_cell(self, length: float, origin: float = 0.0) -> tuple[Floats, Floats]:
+        """Sum the rows' terms over periods of time. A cell is one cluster's rows in one period.
+
+        Parameters
+        ----------
+        length, origin : float
+            A row's period is floor((time - `origin`) / `length`).
+
+        Returns
+        -------
+        by_period : ndarray
+            Periods x p: the scores of those that hold a row.
+        cell_squares : ndarray
+            p x p: the sum of u u' over the cells' scores u.
+        """
+        sums = self.by_period(Periods.of_length(self.schedule, length, origin)).scores
+        return sums.by_period, sums.cell_squares
+
     def by_row(self) -> Floats:
         """Split each cluster's score into its rows' terms.
 
@@ -96,17 +119,12 @@ class Scores:
         ndarray
             Rows x p: (W^-1 D)_j r_j.
         """
-        fit = self._fit
-
-        def of_chunk(chunk: tuple[int, int]) -> Floats:
-            _, rows, _, solved = fit.solved_design(chunk)
-            return solved * fit.working_residuals(rows)[:, None]
-
-        return np.concatenate(self._workers.threads(of_chunk, chunks(self.clusters.starts)))
+        rows = self._fit.whole
+        return rows.solved_design() * rows.working_residuals[:, None]
 
     def by_period(self, periods: Periods) -> PeriodScores:
         """Return the scores and information summed over all clusters, within each of the `periods`."""
-        compute = partial(period_scores, self._fit, periods, self._workers.threads)
+        compute = partial(period_scores, self._fit, periods)
         return self._memo.get(periods.firsts.tobytes(), compute)  # The checks have often asked already.
 
     def remembered(self, estimate: Callable[["Scores"], "Variance"]) -> "Variance":

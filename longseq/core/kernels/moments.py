@@ -19,10 +19,9 @@ NARROW = 2  # So few columns would leave most of a pack empty, and their sums ru
 def linear_predictors(
     design: Floats, offset: Floats, starts: Integers, intercepts: Floats, beta: Floats
 ) -> Floats:
-    """offset + the cluster's intercept + x' beta, for the rows `starts[0]:starts[-1]`."""
-    rows = slice(starts[0], starts[-1])
-    linear = design[rows, 0] * beta[0] if len(beta) == 1 else design[rows] @ beta
-    _add_offsets(linear, offset[rows], starts - starts[0], intercepts)
+    """offset + the cluster's intercept + x' beta."""
+    linear = design[:, 0] * beta[0] if len(beta) == 1 else design @ beta
+    _add_offsets(linear, offset, starts, intercepts)
     return linear
 
 
@@ -41,9 +40,9 @@ def exponentiate(values: Floats) -> None:
         values[j] = exp(values[j])
 
 
-def sums_by(labels: Integers, values: Floats) -> Floats:
-    """Labels x columns: the sums of the rows that have each label, wherever they lie."""
-    return np.column_stack([np.bincount(labels, column) for column in values.T])
+def sums_by(labels: Integers, values: Floats, count: int = 0) -> Floats:
+    """Labels x columns: the sums of the rows that have each label, wherever they lie. There are at least `count`."""
+    return np.column_stack([np.bincount(labels, column, count) for column in values.T])
 
 
 def products(
@@ -189,13 +188,16 @@ def gee_moments(
 
 
 @kernel
-def less_intercepts(values: Floats, first: int, factor: Floats, starts: Integers, centres: Floats) -> Floats:
-    """values[j, first + k] - factor[j] centres[run of j, k], for each column k of the centres."""
+def less_intercepts(
+    values: Floats, first: int, by_first_column: bool, starts: Integers, centres: Floats
+) -> Floats:
+    """values[j, first + k] - f centres[run of j, k], for each column k of the centres. f is 1, or values[j, 0]."""
     centred = np.empty((len(values), centres.shape[1]))
     for run in range(len(centres)):
         for j in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
+            factor = values[j, 0] if by_first_column else 1.0
             for k in range(centres.shape[1]):
-                centred[j, k] = values[j, np.uint64(first + k)] - factor[j] * centres[run, k]
+                centred[j, k] = values[j, np.uint64(first + k)] - factor * centres[run, k]
     return centred
 
 

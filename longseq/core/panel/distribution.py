@@ -4,9 +4,10 @@ Each row has a working residual r = (y - mu) g'(mu) and a precision v = 1 / Var 
 any family. Its subclasses take the short cuts that counts allow, where r = y / mu - 1 and v = mu.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,29 +17,86 @@ from longseq.core.kernels.moments import exponentiate
 from longseq.data.family import Family
 
 
+class OutcomeSums(NamedTuple):
+    """What some rows show of the outcome and the weights."""
+
+    rows: int
+    least: float
+    greatest: float
+    mean: float
+    variance: float
+    mean_weight: float | None
+    has_trials: bool
+
+    @staticmethod
+    def of(family: Family, outcome: Floats, trials: Floats | None, weight: Floats | None) -> "OutcomeSums":
+        variance = 0.0 if family.is_whole else float(outcome.var())  # Numbers of events need no scale.
+        mean_weight = None if weight is None else float(weight.mean())
+        return OutcomeSums(
+            len(outcome),
+            outcome.min(),
+            outcome.max(),
+            outcome.mean(),
+            variance,
+            mean_weight,
+            trials is not None,
+        )
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """What all rows share: the family, and the scales that free precisions and steps of the outcome's unit."""
+
+    family: Family
+    total_outcome: float
+    has_trials: bool
+    mean_weight: float | None  # This is the mean of the weights as they were given, if there are any.
+    dispersion: float  # The precisions are divided by this rough Var(y) / V(mu).
+    unit: float  # A change of the linear predictor by this much is a large one.
+
+    @staticmethod
+    def of(family: Family, sums: Sequence[OutcomeSums], name: str) -> "Scaling":
+        """From the sums of all parts of the outcome called `name`."""
+        rows, least, greatest, means, variances, weights, has_trials = map(np.array, zip(*sums, strict=True))
+        _refuse_constant(family, least.min(), greatest.max(), name)
+        share = rows / rows.sum()
+        mean = float(share @ means)
+        sd = float(np.sqrt(share @ (variances + np.square(means - mean))))
+        mean_weight = None if weights[0] is None else float(share @ weights)
+        return Scaling(
+            family,
+            float(rows @ means),
+            bool(has_trials[0]),
+            mean_weight,
+            *family.dispersion_and_unit(mean, sd),
+        )
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.mean_weight is not None
+
+    @property
+    def is_unweighted_counts(self) -> bool:
+        return self.family.is_counts and not self.is_weighted
+
+    def distribution(self, trials: Floats | None, weight: Floats | None) -> "Distribution":
+        """That of some rows with their weights as they were given, in the class that serves it fastest."""
+        kind = Distribution
+        if self.family.is_counts:
+            kind = Counts if self.is_weighted else UnweightedCounts
+        scaled_weight = None if weight is None or self.mean_weight is None else weight / self.mean_weight
+        return kind(self.family, trials, scaled_weight, self.dispersion, self.unit)
+
+
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """Outcomes are per trial. Precisions and steps are free of the outcome's unit, so that tolerances need none."""
+    """Outcomes are per trial. `dispersion` and `unit` are those of the `Scaling`."""
 
     family: Family
     trials: Floats | None = None
-    weight: Floats | None = None  # The weights are scaled to a mean of 1.
-    mean_weight: float = 1.0  # This is the mean of the weights as they were given.
-    dispersion: float = 1.0  # The precisions are divided by this rough Var(y) / V(mu).
-    unit: float = 1.0  # A change of the linear predictor by this much is a large one.
-
-    @staticmethod
-    def of(
-        family: Family, outcome: Floats, trials: Floats | None, weight: Floats | None, name: str
-    ) -> "Distribution":
-        """The distribution of the outcome called `name`, in the class that serves it fastest."""
-        _refuse_constant(family, outcome, name)
-        mean_weight = 1.0 if weight is None else float(weight.mean())
-        scaled_weight = None if weight is None else weight / mean_weight
-        kind = Distribution
-        if family.is_counts:
-            kind = UnweightedCounts if weight is None else Counts
-        return kind(family, trials, scaled_weight, mean_weight, *family.dispersion_and_unit(outcome))
+    weight: Floats | None = None  # The weights of all the data are scaled to a mean of 1.
+    dispersion: float = 1.0
+    unit: float = 1.0
 
     def take(self, rows: Integers | slice) -> Self:
         if self.trials is None and self.weight is None:
@@ -72,8 +130,8 @@ class Distribution:
     def precision(self, fitted: "FittedRows") -> Floats:
         return fitted.working[1]
 
-    def working_residuals(self, fitted: "FittedRows", rows: slice) -> Floats:
-        return fitted.working[0][rows]
+    def working_residuals(self, fitted: "FittedRows") -> Floats:
+        return fitted.working[0]
 
     def pearson_residuals(self, fitted: "FittedRows") -> Floats:
         residual, precision = fitted.working
@@ -106,8 +164,8 @@ class Counts(Distribution):
     def precision(self, fitted: "FittedRows") -> Floats:
         return fitted.mean
 
-    def working_residuals(self, fitted: "FittedRows", rows: slice) -> Floats:
-        return fitted.outcome[rows] / fitted.mean[rows] - 1
+    def working_residuals(self, fitted: "FittedRows") -> Floats:
+        return fitted.outcome / fitted.mean - 1
 
 
 class UnweightedCounts(Counts):
@@ -136,8 +194,7 @@ class FittedRows:
         return self.distribution.working(self.outcome, self.mean)
 
 
-def _refuse_constant(family: Family, outcome: Floats, name: str) -> None:
-    low, high = outcome.min(), outcome.max()
+def _refuse_constant(family: Family, low: float, high: float, name: str) -> None:
     if high <= family.lower or low >= family.upper or (low == high and not family.is_whole):
         lacking = "no events" if high == 0 and family.is_whole else "no differences"
         raise InputError(

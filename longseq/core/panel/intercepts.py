@@ -5,9 +5,10 @@ of them cost no more than one. Each kind says which rows and columns it leaves t
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,22 +17,20 @@ from longseq.base.notes import InputError
 from longseq.base.quoting import quote_all
 from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.moments import absorb
-from longseq.core.panel.informative import informative_groups, informative_in_both, informative_rows
+from longseq.core.panel.informative import informative_in_both, informative_rows
 from longseq.core.panel.panel import Panel
-from longseq.core.panel.sequences import Sequences
-from longseq.data.family import Family, UninformativeWords
+from longseq.core.panel.part import Part
+from longseq.core.panel.rows import Rows
+from longseq.data.family import UninformativeWords
 from longseq.data.model import Model
 
 ABSORBED = 1e-9  # A column is constant within strata if less than this share of its root mean square is left.
-ROWS_FOR_START = (
-    2000  # This many rows are nearly always enough to find the coefficients that give a constant.
-)
 # Newton's step for an intercept is wild if its observed derivative is below this share of the expected one.
 FLAT_DERIVATIVE = 0.01
 
 
 class Intercepts(ABC):
-    """The intercepts of one set of rows.
+    """A kind of intercepts.
 
     In the methods that solve equations, a *group* is the clusters that share an intercept, and `group` gives each
     cluster's: 0, 1, ...
@@ -39,6 +38,8 @@ class Intercepts(ABC):
 
     fixed_effects: ClassVar[bool]
     one_per_subject: ClassVar[bool] = False
+    is_solved_by_stratum: ClassVar[bool] = False
+    has_times: ClassVar[bool] = False
     # For counts, only working independence is unbiased if the median intercept's information, which is about its
     # number of events, is below this.
     least_information_for_counts: ClassVar[float]
@@ -58,44 +59,30 @@ class Intercepts(ABC):
 
     @abstractmethod
     def fitted_rows(self, panel: Panel) -> Integers | slice:
-        """The panel's rows that say something about those columns."""
+        """The positions of the panel's rows that say something about those columns. It needs them in memory."""
 
     @abstractmethod
-    def design(self, panel: Panel, rows: Integers | slice) -> Floats:
-        """Those columns in those rows, centred so that the algebra stays accurate."""
+    def rows_of(self, panel: Panel) -> Rows:
+        """Those rows with those columns, centred so that the algebra stays accurate."""
 
     def to_columns(self, panel: Panel) -> Floats:
         """Columns x p: what the fit's coefficients contribute to those of the design as the user wrote it."""
         return np.eye(len(panel.names))[:, self.columns(panel)]
 
-    def take(self, rows: Integers | slice) -> Self:
-        """The intercepts of some of the rows."""
-        return self
+    def informative(self, part: Part, intercept: Integers) -> Flags:
+        """The rows whose intercepts are finite, given the number of each row's."""
+        return informative_rows(part.distribution.family, part.outcome, intercept)
 
-    @property
-    def stratum(self) -> Integers | None:
-        """Each row's stratum, if the equations are solved stratum by stratum."""
-        return None
-
-    @property
-    def time(self) -> Integers | None:
-        """Each row's time intercept, numbered 0, 1, ..., if there are such."""
-        return None
-
-    def informative(self, family: Family, outcome: Floats, intercept: Integers) -> Flags:
-        """The rows whose intercepts are finite, where `intercept` is that of `of_rows`."""
-        return informative_groups(family, outcome, intercept)[intercept]
-
-    @abstractmethod
-    def of_rows(self, clusters: Sequences, group: Integers) -> Integers:
-        """For each row, the number of its intercept."""
+    def of_clusters(self, group: Integers) -> Integers:
+        """The number of each cluster's intercept."""
+        return group
 
     @abstractmethod
     def describe(self, model: Model) -> str:
         """The words that follow "The fit had", in the methods paragraph."""
 
     def reported_counts(self, groups: int) -> dict[str, int]:
-        """The numbers of intercepts that a summary reports, by name. Subjects are reported anyway."""
+        """The numbers of the groups' intercepts that a summary reports, by name. Subjects are reported anyway."""
         return {}
 
     def describe_uninformative(self, words: UninformativeWords) -> str:
@@ -115,10 +102,10 @@ class Intercepts(ABC):
 
     @abstractmethod
     def parameter_count(self, groups: int) -> int:
-        """How many degrees of freedom the intercepts take."""
+        """How many degrees of freedom the groups' intercepts take."""
 
     @abstractmethod
-    def start(self, linear: Floats, design: Floats, rms: Floats, groups: int) -> tuple[Floats, Floats]:
+    def start(self, linear: Floats, rows: Rows, width: int, groups: int) -> tuple[Floats, Floats]:
         """Slopes and intercepts at which the rows of each intercept have its value of the linear predictor."""
 
     @abstractmethod
@@ -151,16 +138,21 @@ class NoIntercepts(Intercepts):
         return np.arange(len(panel.names))
 
     def fitted_rows(self, panel: Panel) -> slice:
-        return slice(0, len(panel.outcome))
+        return slice(0, len(panel.rows))
 
-    def design(self, panel: Panel, rows: Integers | slice) -> Floats:
+    def rows_of(self, panel: Panel) -> Rows:
+        within = panel.observation_columns
         by_subject = np.empty((len(panel.lengths), len(panel.names)))
         by_subject[:, panel.subject_columns] = panel.subject_design
-        by_subject[:, panel.observation_columns] = panel.covariate_means
-        design = np.repeat(by_subject - self._origin(panel), panel.lengths, axis=0)
-        for k, column in enumerate(panel.observation_columns):
-            design[:, column] += panel.within_design[:, k]
-        return design[rows]
+        by_subject[:, within] = panel.covariate_means
+
+        def with_all_columns(part: Part, means: Floats) -> Part:
+            design = np.repeat(means, part.sequences.lengths, axis=0)
+            for k, column in enumerate(within):
+                design[:, column] += part.design[:, k]
+            return replace(part, design=design, stratum=None, time_code=None)
+
+        return panel.rows.rebuilt(with_all_columns, by_subject - self._origin(panel))
 
     def to_columns(self, panel: Panel) -> Floats:
         matrix = np.eye(len(panel.names))
@@ -178,8 +170,8 @@ class NoIntercepts(Intercepts):
             origin[panel.subject_columns[panel.intercept]] = 0
         return origin
 
-    def of_rows(self, clusters: Sequences, group: Integers) -> Integers:
-        return np.zeros(len(clusters.time), np.int64)
+    def of_clusters(self, group: Integers) -> Integers:
+        return np.zeros(len(group), np.int64)
 
     def describe(self, model: Model) -> str:
         return "no fixed effect for each subject"
@@ -191,14 +183,12 @@ class NoIntercepts(Intercepts):
     def parameter_count(self, groups: int) -> int:
         return 0
 
-    def start(self, linear: Floats, design: Floats, rms: Floats, groups: int) -> tuple[Floats, Floats]:
+    def start(self, linear: Floats, rows: Rows, width: int, groups: int) -> tuple[Floats, Floats]:
         # Least squares finds the constant whether it is an intercept's column or a full set of dummies.
-        for stride in (max(1, len(design) // ROWS_FOR_START), 1):
-            scaled = design[::stride] / rms
-            slopes, _, rank, _ = np.linalg.lstsq(scaled, np.full(len(scaled), float(linear[0])))
-            if rank == design.shape[1]:  # Otherwise the stride has missed a rare or a periodic level.
-                break
-        return np.asarray(slopes / rms, dtype=float), np.zeros(groups)
+        products, sums = rows.total(lambda part: (part.design.T @ part.design, part.design.sum(axis=0)))
+        size = np.sqrt(np.diag(products).clip(1e-300))
+        slopes = np.linalg.lstsq(products / np.outer(size, size), sums / size)[0] / size
+        return np.asarray(linear[0] * slopes, dtype=float), np.zeros(groups)
 
     def profile_counts(
         self, moments: Floats, group: Integers, events: Floats
@@ -228,13 +218,10 @@ class SubjectIntercepts(Intercepts):
         return panel.observation_columns
 
     def fitted_rows(self, panel: Panel) -> Integers | slice:
-        return slice(0, panel.starts[panel.informative_count])
+        return slice(0, panel.rows.starts[panel.informative_count])
 
-    def design(self, panel: Panel, rows: Integers | slice) -> Floats:
-        return panel.within_design[rows]
-
-    def of_rows(self, clusters: Sequences, group: Integers) -> Integers:
-        return np.repeat(group, clusters.lengths)
+    def rows_of(self, panel: Panel) -> Rows:
+        return panel.rows.between(0, panel.informative_count)
 
     def describe(self, model: Model) -> str:
         return "a fixed effect for each subject"
@@ -245,8 +232,8 @@ class SubjectIntercepts(Intercepts):
     def parameter_count(self, groups: int) -> int:
         return groups
 
-    def start(self, linear: Floats, design: Floats, rms: Floats, groups: int) -> tuple[Floats, Floats]:
-        return np.zeros(design.shape[1]), linear
+    def start(self, linear: Floats, rows: Rows, width: int, groups: int) -> tuple[Floats, Floats]:
+        return np.zeros(width), linear
 
     def profile_counts(
         self, moments: Floats, group: Integers, events: Floats
@@ -270,45 +257,25 @@ class SubjectIntercepts(Intercepts):
 class StratumIntercepts(SubjectIntercepts):
     """An intercept for each stratum of each subject.
 
-    The equations are solved on `Sample.split`, where each stratum is a subject with `SubjectIntercepts`.
+    The equations are solved on `Sample.strata`, where each stratum is a subject with `SubjectIntercepts`.
     """
 
-    codes: Integers  # Each row's stratum is numbered 0, 1, ...
-
     one_per_subject = False
+    is_solved_by_stratum = True
     unit = "stratum"
     where_aliased = " within strata (as age and time are, once each stratum has an intercept)"
     remedy_for_short = "longer strata"
     least_information_for_counts = 10.0  # Strata are short, and so many that a small bias shows.
 
-    @property
-    def stratum(self) -> Integers:
-        return self.codes
-
     def fitted_rows(self, panel: Panel) -> Integers:
-        assert panel.stratum is not None
-        rows = np.flatnonzero(informative_rows(panel.family, panel.outcome, panel.stratum))
-        if not len(rows):
+        return np.flatnonzero(self.informative(panel.rows.whole, panel.rows.whole.group))
+
+    def rows_of(self, panel: Panel) -> Rows:
+        if not panel.informative_count:
             raise InputError("The outcome varies within no stratum. Use longer strata.")
+        rows = super().rows_of(panel).rebuilt(lambda part: _informative_part(self, part).with_split())
+        _refuse_absorbed(panel, rows)
         return rows
-
-    def design(self, panel: Panel, rows: Integers | slice) -> Floats:
-        assert not isinstance(rows, slice)  # The design is centred in place, so it must be a copy.
-        design, stratum = panel.within_design[rows], self.take(rows).codes
-        _centre_within(stratum, int(stratum.max()) + 1, design)
-        is_absorbed = column_rms(design) <= ABSORBED * column_rms(panel.within_design)
-        if absorbed := list(compress(panel.named(panel.observation_columns), is_absorbed)):
-            raise InputError(
-                f"The strata absorb {quote_all(absorbed)}, which does not vary within any that has events. Remove it "
-                "from the formula, where it is adjusted for already, or use longer strata."
-            )
-        return design
-
-    def take(self, rows: Integers | slice) -> Self:
-        return type(self)(renumbered(self.codes[rows]))
-
-    def of_rows(self, clusters: Sequences, group: Integers) -> Integers:
-        return self.codes
 
     def describe(self, model: Model) -> str:
         return f"a fixed effect for each subject and stratum of {' and '.join(model.strata)}"
@@ -325,64 +292,67 @@ class TimeIntercepts(SubjectIntercepts):
     """An intercept for each time, beside those `within` each subject. `fitting.time_effects` solves the equations."""
 
     within: SubjectIntercepts
-    codes: Integers
 
     one_per_subject = False
+    has_times = True
     unit = "time or subject"
     interpretation = "conditional on the subject and the time"
     where_aliased = " (as the time since a start is with the date, once subjects and times have intercepts)"
     remedy_for_short = "a longer period for model.time_effects"
 
-    @property
-    def time(self) -> Integers:
-        return self.codes
-
-    def informative(self, family: Family, outcome: Floats, intercept: Integers) -> Flags:
-        return informative_in_both(family, outcome, intercept, self.codes)
+    def informative(self, part: Part, intercept: Integers) -> Flags:
+        assert part.time_code is not None
+        return informative_in_both(part.distribution.family, part.outcome, intercept, part.time_code)
 
     def fitted_rows(self, panel: Panel) -> Integers:
-        assert panel.time_code is not None
-        group = Sequences(panel.starts, panel.time).owner if panel.stratum is None else panel.stratum
-        return np.flatnonzero(informative_in_both(panel.family, panel.outcome, group, panel.time_code))
+        return np.flatnonzero(self.informative(panel.rows.whole, panel.rows.whole.group))
 
-    def design(self, panel: Panel, rows: Integers | slice) -> Floats:
-        return self.within.design(panel, rows)
-
-    def take(self, rows: Integers | slice) -> Self:
-        return type(self)(self.within.take(rows), renumbered(self.codes[rows]))
-
-    def of_rows(self, clusters: Sequences, group: Integers) -> Integers:
-        return self.within.of_rows(clusters, group)
+    def rows_of(self, panel: Panel) -> Rows:
+        rows = super().rows_of(panel).rebuilt(partial(_informative_part, self))
+        if panel.has_strata:
+            _refuse_absorbed(panel, rows)
+        return rows
 
     def describe(self, model: Model) -> str:
         return f"{self.within.describe(model)} and one for each {model.time_effect_unit}"
 
     def reported_counts(self, groups: int) -> dict[str, int]:
-        return self.within.reported_counts(groups) | {"times": int(self.codes.max()) + 1}
+        return self.within.reported_counts(groups)
 
     def describe_uninformative(self, words: UninformativeWords) -> str:
         return self.within.describe_uninformative(words)
 
-    def parameter_count(self, groups: int) -> int:
-        return groups + int(self.codes.max())
-
 
 def intercepts_of(panel: Panel, fixed_effects: bool) -> Intercepts:
-    """The intercepts of all the panel's rows, with fixed subject effects or without."""
+    """The intercepts of the panel's rows, with fixed subject effects or without."""
     if not fixed_effects:
         return NoIntercepts()
-    within = SubjectIntercepts() if panel.stratum is None else StratumIntercepts(panel.stratum)
-    return within if panel.time_code is None else TimeIntercepts(within, panel.time_code)
+    within = StratumIntercepts() if panel.has_strata else SubjectIntercepts()
+    return TimeIntercepts(within) if panel.has_time_effects else within
 
 
-def renumbered(codes: Integers) -> Integers:
-    """The codes as 0, 1, ... in the same order, without the numbers that none has."""
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+def column_rms(rows: Rows) -> Floats:
+    """The root mean square of each column of the design."""
+    (squares,) = rows.total(lambda part: (np.einsum("jk,jk->k", part.design, part.design),))
+    return np.asarray(np.sqrt(squares / len(rows)))
 
 
-def column_rms(design: Floats) -> Floats:
-    """Each column's root mean square."""
-    return np.asarray(np.sqrt(np.einsum("jk,jk->k", design, design) / len(design)))
+def _informative_part(intercepts: Intercepts, part: Part) -> Part:
+    """The rows whose intercepts are finite, centred within any strata."""
+    rows = np.flatnonzero(intercepts.informative(part, part.group))
+    part = part.take(rows, np.searchsorted(rows, part.starts))
+    if part.stratum is not None:
+        _centre_within(part.stratum, int(part.stratum.max()) + 1, part.design)
+    return part
+
+
+def _refuse_absorbed(panel: Panel, within_strata: Rows) -> None:
+    is_absorbed = column_rms(within_strata) <= ABSORBED * column_rms(panel.rows)
+    if absorbed := list(compress(panel.named(panel.observation_columns), is_absorbed)):
+        raise InputError(
+            f"The strata absorb {quote_all(absorbed)}, which does not vary within any that has events. Remove it "
+            "from the formula, where it is adjusted for already, or use longer strata."
+        )
 
 
 @kernel

@@ -1,6 +1,10 @@
 """Whether a column varies within subjects, or only between them. Rounding noise must not pass for variation."""
 
+from collections.abc import Sequence
 from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
 
 from longseq.base.arrays import Floats, Integers
 from longseq.core.kernels.compiled import ordered_kernel
@@ -23,12 +27,31 @@ class Movement(IntEnum):
     CLEAR = 3
 
 
-def movement_of(values: Floats, rows: Integers, starts: Integers) -> Movement:
-    """The movement of `values` within the subjects, where subject i has `rows[starts[i]:starts[i + 1]]`."""
-    firsts = values[rows[starts[:-1]]]
-    size, between = float(abs(firsts).max()), float(firsts.max() - firsts.min())
-    clear = max(SLIGHT * between, SINGLE_PRECISION * size)
-    moved, has_third_value = _largest_move(values, rows, starts, clear)
+class Moves(NamedTuple):
+    """What some subjects show of a column."""
+
+    lowest: float  # This and the next are of the subjects' first values.
+    highest: float
+    largest_move: float
+    has_third_value: bool
+
+    @staticmethod
+    def of(values: Floats, rows: Integers, starts: Integers, *, are_all: bool) -> "Moves":
+        """Subject i has `rows[starts[i]:starts[i + 1]]`. If these `are_all` the subjects, a clear move ends the search."""
+        firsts = values[rows[starts[:-1]]]
+        lowest, highest = float(firsts.min()), float(firsts.max())
+        clear = max(SLIGHT * (highest - lowest), SINGLE_PRECISION * max(-lowest, highest))
+        return Moves(lowest, highest, *_largest_move(values, rows, starts, clear if are_all else np.inf))
+
+
+def movement_of(moves: Sequence[Moves]) -> Movement:
+    """The movement of a column within subjects, from what all parts of the data show."""
+    lowest, highest = min(part.lowest for part in moves), max(part.highest for part in moves)
+    size, between = max(-lowest, highest), highest - lowest
+    moved, has_third_value = (
+        max(part.largest_move for part in moves),
+        any(part.has_third_value for part in moves),
+    )
     if moved <= DOUBLE_PRECISION * size:
         return Movement.NONE
     is_stored_twice = not has_third_value and moved <= max(STORED_TWICE * between, SINGLE_PRECISION * size)

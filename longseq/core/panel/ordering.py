@@ -1,49 +1,71 @@
 """One order of subjects and rows for a data set, however its file was sorted or its subjects named."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags, Floats, Integers
-from longseq.base.parallel import Map
-from longseq.core.kernels.chunks import chunks
+from longseq.base.census import ALL_ROWS, Census
+from longseq.base.partitions import joined_arrays
 from longseq.core.kernels.compiled import kernel, ordered_kernel
 from longseq.core.panel.informative import informative_groups, informative_in_both, informative_rows
 from longseq.data.model_data import ModelData
 
 
+class Signatures(NamedTuple):
+    """What orders the subjects. Each array has an entry for each, and the last key counts most."""
+
+    number: Integers  # This is the subject's place among the labels of all the data.
+    pattern: Floats
+    length: Integers
+    minus_total: Floats
+    is_uninformative: Flags  # It has no finite intercept.
+
+    @staticmethod
+    def joined(parts: Sequence["Signatures"]) -> "Signatures":
+        return Signatures(*joined_arrays(parts))
+
+    def take(self, subjects: Integers) -> "Signatures":
+        return Signatures(*(cast(Any, key[subjects]) for key in self))
+
+    @property
+    def order(self) -> Integers:
+        return np.lexsort(self)
+
+
 class Ordering(NamedTuple):
     rows: Integers  # These positions in the model's data go by subject, and then by time.
     starts: Integers  # Each subject begins here among `rows`.
-    subjects: Integers  # These are the subjects' codes, in their new order.
-    informative_count: int  # The first so many have a finite intercept.
+    signatures: Signatures  # They are in the new order.
+    has_ties: bool
 
 
-def order_rows(data: ModelData, threads: Map) -> Ordering:
-    """Order the subjects by their content, so that resampling draws do not depend on their labels."""
+def order_rows(data: ModelData, census: Census = ALL_ROWS, numbers: Integers | None = None) -> Ordering:
+    """Order the subjects by their content, so that resampling draws do not depend on their labels.
+
+    In a partition, its subjects have these `numbers` among all.
+    """
     rows, starts = _sort_by_subject(data.subject, len(data.subject_labels))
-    time = data.time
-
-    def sort_by_time(chunk: tuple[int, int]) -> None:
-        assert time is not None
-        bounds = starts[chunk[0] : chunk[1] + 1]
-        for subject in np.flatnonzero(_reversals(time, rows, bounds)):
-            subject_rows = rows[bounds[subject] : bounds[subject + 1]]
+    time = np.empty(0) if data.time is None else data.time
+    totals, patterns, ties, reversals = _signatures(data.outcome, time, rows, starts)
+    if reversals.any():
+        for subject in np.flatnonzero(reversals):
+            subject_rows = rows[starts[subject] : starts[subject + 1]]
             subject_rows[:] = subject_rows[np.argsort(time[subject_rows])]
-
-    if time is not None:
-        threads(sort_by_time, chunks(starts))
-    totals, patterns, ties = _signatures(
-        data.outcome, time if time is not None else np.empty(0), rows, starts
+        totals, patterns, ties, _ = _signatures(data.outcome, time, rows, starts)
+    numbers = np.arange(len(totals)) if numbers is None else numbers
+    signatures = Signatures(numbers, patterns, np.diff(starts), -totals, ~_informative_subjects(data))
+    subjects = signatures.order
+    signatures = signatures.take(subjects)
+    ordering = Ordering(
+        _concatenate(rows, starts, subjects), np.append(0, np.cumsum(signatures.length)), signatures, ties > 0
     )
-    lengths, is_informative = np.diff(starts), _informative_subjects(data)
-    subjects = np.lexsort((patterns, lengths, -totals, ~is_informative))  # The last key counts most.
-    ordered_starts = np.concatenate(([0], np.cumsum(lengths[subjects])))
-    rows = _concatenate(rows, starts, subjects)
     if ties:
-        _shuffle_ties(data, rows, ordered_starts)
-    return Ordering(rows, ordered_starts, subjects, int(is_informative.sum()))
+        _shuffle_ties(data, ordering, census)
+    return ordering
 
 
 def subject_stratum_key(data: ModelData) -> Integers:
@@ -65,13 +87,14 @@ def _informative_subjects(data: ModelData) -> Flags:
     return informative_groups(family, outcome, group)
 
 
-def _shuffle_ties(data: ModelData, rows: Integers, starts: Integers) -> None:
+def _shuffle_ties(data: ModelData, ordering: Ordering, census: Census) -> None:
     """Sort tied rows by content, then shuffle them in a fixed way.
 
     Sorting makes the order independent of the file's. Left at that, equal outcomes would be neighbours,
     and methods that look at consecutive rows would see a correlation that is not there.
     """
     assert data.time is not None
+    rows, starts, signatures, _ = ordering
     time = data.time[rows]
     first = np.concatenate(([True], time[1:] != time[:-1]))
     first[starts[:-1]] = True
@@ -80,7 +103,24 @@ def _shuffle_ties(data: ModelData, rows: Integers, starts: Integers) -> None:
     columns = data.outcome, *data.design, data.exposure, data.stratum, data.trials, data.weight
     content = [values for values in columns if values is not None]
     members = members[np.lexsort([*(values[members] for values in content), group])]
-    rows[tied] = members[np.lexsort((np.random.default_rng(0).random(len(tied)), group))]
+    # One stream of random numbers runs through all the subjects in their order, whichever partitions they are in.
+    counts = np.diff(tied.searchsorted(starts))
+    firsts = census.settle("tied rows", (signatures, counts), _places_in_stream)[signatures.number]
+    stretches = [0, *np.flatnonzero(firsts[1:] != firsts[:-1] + counts[:-1]) + 1, len(counts)]
+    draws = [
+        np.random.Generator(np.random.PCG64(0).advance(int(firsts[first]))).random(counts[first:last].sum())
+        for first, last in pairwise(stretches)
+    ]
+    rows[tied] = members[np.lexsort((np.concatenate(draws), group))]
+
+
+def _places_in_stream(parts: Sequence[tuple[Signatures, Integers]]) -> Integers:
+    """By the subject's number, how many tied rows the subjects before it have."""
+    signatures = Signatures.joined([signatures for signatures, _ in parts])
+    order, places = signatures.order, np.zeros(signatures.number.max() + 1, np.int64)
+    counts = np.concatenate([counts for _, counts in parts])[order]
+    places[signatures.number[order]] = np.cumsum(counts) - counts
+    return places
 
 
 @kernel
@@ -99,37 +139,34 @@ def _sort_by_subject(subject: Integers, subjects: int) -> tuple[Integers, Intege
     return rows, starts
 
 
-@kernel
-def _reversals(time: Floats, rows: Integers, starts: Integers) -> Integers:
-    """How often time runs backwards in each subject."""
-    reversals = np.zeros(len(starts) - 1, np.int64)
-    for subject in range(len(reversals)):
-        for j in range(starts[subject] + 1, starts[subject + 1]):
-            if time[rows[j]] < time[rows[j - 1]]:
-                reversals[subject] += 1
-    return reversals
-
-
 @ordered_kernel
 def _signatures(
     outcome: Floats, time: Floats, rows: Integers, starts: Integers
-) -> tuple[Floats, Floats, int]:
-    """Two sums that tell subjects apart, and the number of tied times.
+) -> tuple[Floats, Floats, int, Floats]:
+    """Two sums that tell subjects apart; the number of tied times; and how often each subject's time runs backwards.
 
-    One is a subject's total. The other, its pattern, is the sum of its squared outcomes times the rank of their time.
+    One sum is a subject's total. The other, its pattern, is that of its squared outcomes times the rank of their time.
     """
-    totals, patterns = np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
+    totals, patterns, reversals = (
+        np.empty(len(starts) - 1),
+        np.empty(len(starts) - 1),
+        np.empty(len(starts) - 1),
+    )
     ties = 0
     for subject in range(len(totals)):
-        rank = 0
+        rank, total, pattern, backwards, previous = 0, 0.0, 0.0, 0, -np.inf
         for j in range(starts[subject], starts[subject + 1]):
-            if len(time) and j > starts[subject] and time[rows[j]] == time[rows[j - 1]]:
+            row = np.uint64(rows[j])
+            now = time[row] if len(time) else float(j)
+            if now == previous:
                 ties += 1
             else:
                 rank += 1
-            totals[subject] += outcome[rows[j]]
-            patterns[subject] += rank * outcome[rows[j]] ** 2
-    return totals, patterns, ties
+            if now < previous:
+                backwards += 1
+            total, pattern, previous = total + outcome[row], pattern + rank * outcome[row] ** 2, now
+        totals[subject], patterns[subject], reversals[subject] = total, pattern, backwards
+    return totals, patterns, ties, reversals
 
 
 @kernel

@@ -42,11 +42,6 @@ class Sequences:
         """The sequence that each row belongs to."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
-    @cached_property
-    def sorted_time(self) -> Floats:
-        """The times of all sequences together, in order."""
-        return np.sort(self.time)
-
     @property
     def spans(self) -> Floats:
         """The time from each sequence's first row to its last."""

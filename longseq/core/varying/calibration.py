@@ -8,7 +8,7 @@ from scipy import sparse, special
 from scipy.optimize import brentq
 
 from longseq.base.arrays import Floats, Integers
-from longseq.core.varying.serial_model import TimeBlocks
+from longseq.core.varying.score_sums import NEGLIGIBLE, BlockSums
 from longseq.core.varying.stacks import matvec, pseudo_power
 
 FEWEST_DF = (
@@ -19,7 +19,6 @@ LEAST_DF = 3.0  # A variance on fewer has no mean.
 UNSEEN = (
     1e-6  # The blocks of a subject show nothing if they should have a smaller share of the mean variance.
 )
-NEGLIGIBLE = 1e-12
 
 
 def moderated_ratios(
@@ -73,7 +72,7 @@ def _prior_df(ratios: Floats, df: Floats) -> float:
     return float((1 + np.sqrt(1 + 2 * between)) / between)
 
 
-def independent_share(scores: Floats, blocks: TimeBlocks, factors: Floats) -> float:
+def independent_share(scores: Floats, blocks: BlockSums, factors: Floats) -> float:
     """Satterthwaite's tr(R)^2 / tr(R R) for the correlations R of the subjects' deviations, over what it is for R = I.
 
     With t_b all the subjects' standardised scores in period b, both traces are sums over pairs of different periods:

@@ -17,16 +17,15 @@ import numpy as np
 
 from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import FitError, InputError
-from longseq.base.parallel import Map
 from longseq.base.quoting import quote_all
 from longseq.core.fitting.fit import RIDGE, Fit
-from longseq.core.inference.residual_series import Rows
+from longseq.core.inference.residual_rows import ResidualRows
 from longseq.core.inference.stage_two import StageTwo
 from longseq.core.panel.panel import Panel
 from longseq.core.varying.layout import NO_INFORMATION, Layout
 from longseq.core.varying.meta_analysis import Estimates, Pooling
 from longseq.core.varying.score_variance import ScoreModel, ScoreVariances
-from longseq.core.varying.stacks import inverse, matvec, pseudo_power, times_by_run, vecmat
+from longseq.core.varying.stacks import inverse, matvec, pseudo_power, vecmat
 from longseq.core.varying.subject_slopes import Raw, SubjectSlopes
 
 # A subject's equations are as good as linear over this change of its linear predictor.
@@ -92,22 +91,22 @@ class VaryingFit:
         return covariance
 
 
-def rough_fit(pooled: Fit, layout: Layout, threads: Map) -> Fit:
+def rough_fit(pooled: Fit, layout: Layout) -> Fit:
     """The fit at about the raw slopes, whose residuals are free of the differences between subjects."""
-    slopes = SubjectSlopes(pooled, layout, threads)
+    slopes = SubjectSlopes(pooled, layout)
     return slopes.fit_of(slopes.solve(ROUGHLY_NEARBY).slopes, slopes.to_design, pooled.coefficients)
 
 
 def fit_varying(
-    panel: Panel, pooled: Fit, layout: Layout, threads: Map, *, trusts_covariance: bool, shares_shocks: bool
+    panel: Panel, pooled: Fit, layout: Layout, *, trusts_covariance: bool, shares_shocks: bool
 ) -> VaryingFit:
     """Start from the `pooled` fit, and keep its working covariance."""
-    slopes, q = SubjectSlopes(pooled, layout, threads), len(layout.varying)
+    slopes, q = SubjectSlopes(pooled, layout), len(layout.varying)
     _refuse_too_few(panel, slopes)
     raw = slopes.solve()
     columns = np.tile(np.eye(raw.slopes.shape[1]), (len(raw.slopes), 1, 1))
     at_raw = slopes.fit_of(raw.slopes, columns[:, :, :q], np.zeros(q), afresh=True)
-    if not Rows(at_raw).leave_variation:
+    if not ResidualRows(at_raw).leave_variation:
         raise FitError(
             "The subjects' own slopes fit the outcome exactly, which leaves nothing to measure their errors by. "
             "Let fewer terms vary, or use more rows."
@@ -116,7 +115,7 @@ def fit_varying(
         parameters = int(np.linalg.matrix_rank(raw.pooled_root).sum()) + len(layout.common)
         whole = between_subjects = ScoreVariances.of_working_model(at_raw, parameters)
     else:
-        model = ScoreModel(at_raw, slopes.finite_root(NEARLY_INFINITE), shares_shocks, threads)
+        model = ScoreModel(at_raw, slopes.finite_root(NEARLY_INFINITE), shares_shocks)
         whole, between_subjects = model.whole, model.between_subjects
     to_errors = raw.root @ raw.root.mT @ pseudo_power(at_raw.expected.blocks.whole, 0.5, NO_INFORMATION)
 
@@ -133,10 +132,8 @@ def fit_varying(
     coefficients = np.empty(len(pooled.coefficients))
     coefficients[layout.of_means], coefficients[layout.common] = pooling.mean, common
     fit = slopes.fit_of(target, slopes.to_design, coefficients)
-    deviations = (pooling.deviations @ slopes.to_slopes.T)[:, :, None]
-    of_own_slopes = times_by_run(
-        np.ascontiguousarray(panel.within_design[:, layout.varying]), deviations, panel.starts
-    )
+    deviations = np.zeros((len(panel.lengths), len(coefficients)))
+    deviations[:, layout.varying] = pooling.deviations @ slopes.to_slopes.T
     return VaryingFit(
         layout=layout,
         to_slopes=slopes.to_slopes,
@@ -145,7 +142,7 @@ def fit_varying(
         whole=whole,
         between_subjects=between_subjects,
         pooling=pooling,
-        fit=replace(fit, of_own_slopes=of_own_slopes[:, 0], iterations=pooled.iterations),
+        fit=replace(fit, deviations=deviations, iterations=pooled.iterations),
         of_common=of_common,
     )
 

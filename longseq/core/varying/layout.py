@@ -1,6 +1,7 @@
 """Which of the slopes vary between subjects, which are moderators of those, and which are common."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from longseq.base.arrays import Flags, Floats, Integers
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote_all
 from longseq.core.fitting.fit import Fit
+from longseq.core.panel.intercepts import column_rms
 from longseq.core.panel.panel import Panel
+from longseq.core.panel.part import Part
 from longseq.core.varying.stacks import pseudo_power
 
 # A subject says nothing about a direction in which it has less than this share of the average subject's information.
@@ -74,19 +77,24 @@ def _moderator_values(panel: Panel, varying: Integers, moderators: Integers) -> 
     if not len(moderators):
         return np.empty((subjects, len(varying), 0)), np.ones(subjects, dtype=bool)
     columns = np.concatenate((varying, moderators))
-    size = np.sqrt(np.square(panel.within_design[:, varying]).mean(axis=0))
-    factors, is_known = np.zeros((subjects, len(varying), len(moderators))), np.ones(subjects, dtype=bool)
-    for subject in range(subjects):
-        values = panel.within_design[panel.starts[subject] : panel.starts[subject + 1], columns]
+    size = column_rms(panel.rows)[varying]
+
+    def of_subject(values: Floats, means: Floats) -> tuple[Floats, bool]:
         factor, _, rank, _ = np.linalg.lstsq(
             values[:, : len(size)] / size, values[:, len(size) :], rcond=1e-7
         )
         if rank < len(size):  # The columns' means show a moderator even where nothing moves.
-            values = values + panel.covariate_means[subject, columns]
+            values = values + means
             factor, _, rank, _ = np.linalg.lstsq(
                 values[:, : len(size)] / size, values[:, len(size) :], rcond=1e-7
             )
-        factors[subject], is_known[subject] = factor / size[:, None], rank == len(size)
+        return factor / size[:, None], bool(rank == len(size))
+
+    def of_part(part: Part, means: Floats) -> tuple[np.ndarray, ...]:
+        values = (part.design[start:stop, columns] for start, stop in pairwise(part.starts))
+        return tuple(map(np.array, zip(*map(of_subject, values, means), strict=True)))
+
+    factors, is_known = panel.rows.joined(of_part, panel.covariate_means[:, columns])
     # The subject-level columns tell the rest, if they give the other subjects' values exactly.
     design, flat = panel.subject_design, factors.reshape(subjects, -1)
     if is_known.any() and not is_known.all() and np.linalg.matrix_rank(design[is_known]) == design.shape[1]:

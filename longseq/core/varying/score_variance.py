@@ -14,15 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from longseq.base.arrays import Floats
-from longseq.base.parallel import Map
 from longseq.core.fitting.fit import Fit
-from longseq.core.inference.periods import Periods
-from longseq.core.inference.residual_series import BLOCKS_FACTOR, Rows
-from longseq.core.kernels.chunks import chunks
 from longseq.core.kernels.moments import sums_by
 from longseq.core.varying.calibration import (
     LEAST_DF,
-    NEGLIGIBLE,
     BlockScores,
     excess_of_long_blocks,
     independent_share,
@@ -30,11 +25,9 @@ from longseq.core.varying.calibration import (
 )
 from longseq.core.varying.layout import NO_INFORMATION
 from longseq.core.varying.meta_analysis import Reference
-from longseq.core.varying.serial_model import SerialModel, TimeBlocks
-from longseq.core.varying.stacks import matvec, pseudo_power, times_by_run
+from longseq.core.varying.score_sums import NEGLIGIBLE, BlockSums, ScoreSums, score_sums
+from longseq.core.varying.stacks import matvec, pseudo_power
 
-# All subjects together have about so many long blocks, and a typical one has from the fewest to the most.
-LONG_BLOCKS, FEWEST_LONG, MOST_LONG = 80, 4, 8
 MOST_PULL = 0.75  # A block with more is scaled up no further.
 MOST_SPELL = 200  # No more neighbouring blocks count in a pull.
 
@@ -55,7 +48,7 @@ class ScoreVariances:
         """The variances that hold if the working covariance does. So many `slopes` were fitted, in all subjects."""
         (subjects, q), scale = fit.score.shape, fit.scale
         if fit.covariance.scale is None:
-            rows_left = len(fit.mean) - fit.absorbed_count
+            rows_left = len(fit.sample) - fit.absorbed_count
             scale *= (rows_left - q) / max(rows_left - slopes, 1)
         factors, still = np.tile(scale * np.eye(q), (subjects, 1, 1)), np.zeros((1, q, q))
         return ScoreVariances(
@@ -96,7 +89,6 @@ class ScoreModel:
     # Subjects x q x q: R R' is the inverse of the information, without the slopes that are infinite, or nearly.
     finite_root: Floats
     shares_shocks: bool
-    threads: Map
 
     @cached_property
     def whole(self) -> ScoreVariances:
@@ -109,82 +101,24 @@ class ScoreModel:
         return self._calibrated(1) if self.shares_shocks else self.whole
 
     @cached_property
-    def _rows(self) -> Rows:
-        return Rows(self.fit.as_solved)
-
-    @cached_property
     def _roots(self) -> tuple[Floats, Floats]:
         """Subjects x q x q: H^1/2 and H^-1/2."""
         information = self.fit.expected.blocks.whole
         return pseudo_power(information, 0.5, NO_INFORMATION), pseudo_power(information, -0.5, NO_INFORMATION)
 
     @cached_property
-    def _divisions(self) -> tuple[TimeBlocks, TimeBlocks]:
-        """The long blocks and the short ones.
-
-        All subjects have the same periods. Those seen in a part of the time only still get their number of blocks.
-        """
-        subjects, sequences = self.fit.sample.clusters, self._rows.subjects
-        time = subjects.sorted_time
-        covered = time.searchsorted(subjects.time[subjects.starts[1:] - 1], "right") - time.searchsorted(
-            subjects.time[subjects.starts[:-1]]
-        )
-        count = BLOCKS_FACTOR * np.sqrt(np.median(subjects.lengths))
-        short = Periods.of_equal_rows(subjects, round(count * len(time) / np.median(covered)))
-        long_count = np.clip(LONG_BLOCKS / len(subjects), FEWEST_LONG, MOST_LONG)
-        long = Periods(short.firsts[:: max(int(np.ceil(count / long_count)), 1)])
-        return TimeBlocks.of(long, sequences, subjects.starts), TimeBlocks.of(
-            short, sequences, subjects.starts
-        )
-
-    @cached_property
-    def _serial(self) -> SerialModel:
-        rows, split, fit = self._rows, self.fit.sample.split, self.fit.as_solved
-        sd = np.sqrt(rows.variance_function.variance)
-        solved = np.concatenate([fit.solved_design(chunk)[3] for chunk in chunks(rows.subjects.starts)])
-        weights = times_by_run(solved, self._roots[1], self.fit.sample.clusters.starts)
-        residuals = [rows.residual, *([self._without_shocks(weights)] if self.shares_shocks else [])]
-        loading = rows.loading / sd
-        return SerialModel(
-            sequences=rows.subjects,
-            firsts=np.arange(len(rows.subjects) + 1) if split is None else split.firsts,
-            divisions=self._divisions,
-            intercept=1 / sd,
-            design=fit.sample.design / sd[:, None],
-            residuals=np.column_stack(residuals) / sd[:, None],
-            weights=weights * sd[:, None],
-            noises=rows.variance_function.shares,
-            loading=loading / np.sqrt(np.mean(np.square(loading))),
-            threads=self.threads,
-        )
-
-    def _without_shocks(self, weights: Floats) -> Floats:
-        """The residuals, less as much of the shock at each time as drops out of a comparison between subjects.
-
-        If the subjects' `weights` have the correlation rho, a share rho of the shocks' variance drops out.
-        """
-        rows, blocks = self._rows, self._divisions[1]
-        by_block, period = blocks.sums(np.add.reduceat(weights, blocks.cell_starts[:-1])), blocks.period
-        alone, present = np.square(by_block).sum(axis=1), np.bincount(period)[period]
-        products = np.square(sums_by(period, by_block)).sum() - alone.sum()
-        rho = float(np.clip(products / max(alone @ (present - 1), NEGLIGIBLE), 0, 1))
-        time = (
-            Periods.single_times(self.fit.sample.clusters).firsts.searchsorted(rows.subjects.time, "right")
-            - 1
-        )
-        weight = rows.loading / rows.variance_function.variance
-        shock = np.bincount(time, weight * rows.residual) / np.bincount(time, weight * rows.loading)
-        return np.asarray(rows.residual - (1 - np.sqrt(1 - rho)) * rows.loading * shock[time])
+    def _sums(self) -> ScoreSums:
+        return score_sums(self.fit, self._roots[1], shares_shocks=self.shares_shocks)
 
     def _calibrated(self, series: int) -> ScoreVariances:
-        serial, (long, short) = self._serial, self._divisions
+        serial, (long, short), rarity = self._sums.serial, self._sums.divisions, self._sums.rarity
         theta, influence = serial.estimate(series)
         modelled = serial.moments.of_scores @ theta
         in_long, in_short = (
             self._evidence(blocks, series, expected, modelled)
-            for blocks, expected in zip(self._divisions, serial.block_variances(theta), strict=True)
+            for blocks, expected in zip(self._sums.divisions, self._sums.block_variances(theta), strict=True)
         )
-        ratios, subject_df, pooled_df = moderated_ratios(*in_short.sizes(), short.subject, self._rarity)
+        ratios, subject_df, pooled_df = moderated_ratios(*in_short.sizes(), short.subject, rarity)
         stretch = in_short.scaled(ratios[short.subject], np.eye(modelled.shape[1])).stretch()
         # An effect that drifts, or a slow process that acts more at some values of the covariate, links the short
         # blocks in a way that the model cannot know. The long ones show it.
@@ -222,34 +156,31 @@ class ScoreModel:
         typical = np.median(np.trace(measured, axis1=1, axis2=2)[is_measured] / ranks[is_measured])
         return np.asarray(measured + typical * infinite)
 
-    def _evidence(self, blocks: TimeBlocks, series: int, expected: Floats, modelled: Floats) -> BlockScores:
+    def _evidence(self, blocks: BlockSums, series: int, expected: Floats, modelled: Floats) -> BlockScores:
         """The blocks' scores beside their `expected` variances. The subjects' whole scores have the `modelled` ones."""
         # The blocks of an infinite slope are fitted exactly, and say nothing of any variance.
         finite = self._finite[blocks.subject]
         scores, expected = (
-            matvec(finite, self._serial.block_scores(blocks, series)),
+            matvec(finite, blocks.scores[:, series]),
             finite @ expected @ finite,
         )
         size = np.trace(modelled.sum(axis=0))
-        if self.fit.sample.distribution.family.has_log_link:
+        if self.fit.sample.family.has_log_link:
             pulls = self._pulls(blocks, size / max(np.trace(expected.sum(axis=0)), NEGLIGIBLE * size))
             # Single events pull too, but a score's variance owes nothing to that.
-            of_events = self._rarity[blocks.subject].clip(max=MOST_PULL)
+            of_events = self._sums.rarity[blocks.subject].clip(max=MOST_PULL)
             scores = scores * np.sqrt((1 - of_events) / (1 - pulls.clip(-MOST_PULL, MOST_PULL)))[:, None]
         if series:
             scores, expected = self._compared(blocks, scores, expected, modelled)
         return BlockScores(scores, expected, NEGLIGIBLE * size)
 
-    def _pulls(self, blocks: TimeBlocks, spell: float) -> Floats:
+    def _pulls(self, blocks: BlockSums, spell: float) -> Floats:
         """Each block's pull t, with that of its neighbours in a `spell` of so many blocks.
 
         Under a log link, a burst of events raises the mean that its residuals are relative to. It moves the estimate by
         -log(1 - t), and shows as t. With skewed counts, that would leave the variances a tenth too small.
         """
-        pulls, subject = (
-            blocks.sums(np.add.reduceat(self._serial.pulls, blocks.cell_starts[:-1])),
-            blocks.subject,
-        )
+        pulls, subject = blocks.pulls, blocks.subject
         total = pulls.copy()
         for lag in range(1, int(np.ceil(min(spell, MOST_SPELL)))):
             weight = np.where(subject[lag:] == subject[:-lag], 1 - lag / spell, 0.0)
@@ -257,19 +188,8 @@ class ScoreModel:
             total[:-lag] += weight * pulls[lag:]
         return total
 
-    @cached_property
-    def _rarity(self) -> Floats:
-        """For each subject, one over the number of events that decide its slopes: the kurtosis of a Poisson score."""
-        rows, firsts = self._rows, self.fit.sample.clusters.starts[:-1]
-        if rows.events is None:
-            return np.zeros(len(firsts))
-        weights = self._serial.weights
-        variances = np.vecdot(weights, weights) / (rows.variance_function.variance * rows.events)
-        total = np.add.reduceat(np.vecdot(weights, weights), firsts).clip(NEGLIGIBLE)
-        return np.asarray(np.add.reduceat(np.square(variances) / rows.events, firsts) / np.square(total))
-
     def _compared(
-        self, blocks: TimeBlocks, scores: Floats, expected: Floats, modelled: Floats
+        self, blocks: BlockSums, scores: Floats, expected: Floats, modelled: Floats
     ) -> tuple[Floats, Floats]:
         """The blocks' scores, less what their period does to the mean of all subjects' slopes; and their variances."""
         subject, period, root = blocks.subject, blocks.period, self._roots[0]

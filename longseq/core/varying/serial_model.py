@@ -18,12 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from longseq.base.arrays import Floats, Integers
-from longseq.base.parallel import Map
+from longseq.base.partitions import joined_arrays
 from longseq.core.fitting.reml import LEAST_NOISE, nonnegative_solution
 from longseq.core.inference.periods import Periods
 from longseq.core.inference.time_scales import processes_of
 from longseq.core.kernels.components import decays_and_loadings, times_components, traces_of_products
 from longseq.core.kernels.moments import products
+from longseq.core.panel.rows import Schedule
 from longseq.core.panel.sequences import Sequences
 from longseq.core.varying.stacks import pseudo_power, times_by_run
 
@@ -51,8 +52,10 @@ class TimeBlocks(NamedTuple):
     def of(periods: Periods, sequences: Sequences, subject_starts: Integers) -> "TimeBlocks":
         starts, period = periods.cells(sequences)
         subject = subject_starts.searchsorted(starts[:-1], "right") - 1
+        if len(sequences) == len(subject_starts) - 1:
+            return TimeBlocks(starts.copy(), np.arange(len(period)), subject, period.copy())
         keys, block = np.unique(subject * len(periods) + period, return_inverse=True)
-        return TimeBlocks(starts, block, keys // len(periods), keys % len(periods))
+        return TimeBlocks(starts.copy(), block, keys // len(periods), keys % len(periods))
 
     def sums(self, by_cell: Floats) -> Floats:
         if (np.diff(self.block_of_cell) == 1).all():  # Without strata, the cells are the blocks.
@@ -74,8 +77,8 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SerialModel:
-    """Rows are in the order in which the fit was solved, and are divided by their rough standard deviations."""
+class SerialPart:
+    """The rows of some subjects. They are in the order in which the fit was solved, and are divided by their rough standard deviations."""
 
     sequences: Sequences
     firsts: Integers  # Subject i has the sequences `firsts[i]:firsts[i + 1]`.
@@ -86,16 +89,8 @@ class SerialModel:
     weights: Floats  # Rows x q: a subject's scores are a'r for these weights a.
     noises: list[Floats]  # Each kind of noise has this diagonal as its K.
     loading: Floats  # A process has K_jk = loading_j loading_k exp(-gap / scale).
-    threads: Map
-
-    @cached_property
-    def rates(self) -> Floats:
-        """For each component 1 / scale. It is NaN for noise, and infinite for a process that links only ties."""
-        longest, scales = float(np.quantile(self.sequences.spans, 0.75)) / SPELLS_IN_A_SPAN, np.empty(0)
-        if self.sequences.spans.any():  # Otherwise any process would be the intercept.
-            scales = np.array([process.scale for process in processes_of(self.sequences, longest)])
-        with np.errstate(divide="ignore"):
-            return np.concatenate((np.full(len(self.noises), np.nan), 1 / scales))
+    rates: Floats  # For each component 1 / scale. It is NaN for noise, and infinite for a process that links only ties.
+    mean_squares: float  # The intercepts leave this sum of squares of the average subject's design.
 
     @cached_property
     def _subject_starts(self) -> Integers:
@@ -105,33 +100,27 @@ class SerialModel:
     def basis_and_residuals(self) -> tuple[Floats, Floats]:
         """U and e. The first column of U holds each sequence's intercept, at unit length."""
         starts, subject_starts = self.sequences.starts, self._subject_starts
-        level = self.intercept[:, None]
-        level = times_by_run(level, 1 / np.sqrt(products(level, level, starts)), starts)
-        design, residuals = (
-            values - times_by_run(level, products(level, values, starts), starts)
-            for values in (self.design, self.residuals)
-        )
-        squares = products(design, design, subject_starts)
-        least = NO_VARIATION * float(np.trace(squares.mean(axis=0)))
+        level, design, residuals = less_intercepts(self.intercept, starts, self.design, self.residuals)
+        squares, least = products(design, design, subject_starts), NO_VARIATION * self.mean_squares
         basis = times_by_run(design, pseudo_power(squares, -0.5, least), subject_starts)
         residuals -= times_by_run(basis, products(basis, residuals, subject_starts), subject_starts)
         return np.column_stack((level, basis)), residuals
 
-    @cached_property
-    def _chunks(self) -> list["_Chunk"]:
+    @property
+    def _chunks(self) -> Iterator["_Chunk"]:
         starts = self._subject_starts
         cuts = np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS))
-        return [_Chunk(self, first, last) for first, last in pairwise(np.union1d(cuts, [len(starts) - 1]))]
+        return (_Chunk(self, first, last) for first, last in pairwise(np.union1d(cuts, [len(starts) - 1])))
 
-    @cached_property
+    @property
     def moments(self) -> Moments:
-        return Moments(*map(np.concatenate, zip(*self.threads(_Chunk.moments, self._chunks), strict=True)))
+        return Moments(*joined_arrays(chunk.moments() for chunk in self._chunks))
 
-    def block_scores(self, blocks: TimeBlocks, series: int) -> Floats:
-        """Blocks x q: a'e over each block."""
-        return blocks.sums(products(self.basis_and_residuals[1], self.weights, blocks.cell_starts)[:, series])
+    def block_scores(self, blocks: TimeBlocks) -> Floats:
+        """Blocks x series x q: a'e over each block."""
+        return blocks.sums(products(self.basis_and_residuals[1], self.weights, blocks.cell_starts))
 
-    @cached_property
+    @property
     def pulls(self) -> Floats:
         """Each row's part of the t in a subject's error d (1 + t / 2), where d is its first order under a log link.
 
@@ -150,8 +139,7 @@ class SerialModel:
         With c = U'a_b they are a_b'P S P a_b = a_b'S a_b - 2 c'U'S a_b + c'U'S U c. The intercepts' part of c is taken
         cell by cell, since each sequence has its own.
         """
-        parts = self.threads(lambda chunk: chunk.products_by_cell(theta), self._chunks)
-        of_basis, *by_division = map(np.concatenate, zip(*parts, strict=True))
+        of_basis, *by_division = joined_arrays(tuple(chunk.products_by_cell(theta)) for chunk in self._chunks)
         of_slopes, q = np.add.reduceat(of_basis[:, 1:, 1:], self.firsts[:-1]), self.weights.shape[1]
         for blocks, by_cell in zip(self.divisions, by_division, strict=True):
             on_moved, of_weights = by_cell[:, : 1 + q], by_cell[:, 1 + q :]
@@ -165,6 +153,33 @@ class SerialModel:
             )
             yield (variances + variances.mT) / 2
 
+
+def less_intercepts(intercept: Floats, starts: Integers, *columns: Floats) -> tuple[Floats, ...]:
+    """Each sequence's `intercept` at unit length, and what it leaves of the `columns`."""
+    level = intercept[:, None]
+    level = times_by_run(level, 1 / np.sqrt(products(level, level, starts)), starts)
+    return level, *(
+        values - times_by_run(level, products(level, values, starts), starts) for values in columns
+    )
+
+
+def rates_of(sequences: Schedule, noises: int) -> Floats:
+    """The `rates` of so many kinds of noise, and of the processes that suit these sequences."""
+    longest, scales = float(np.quantile(sequences.spans, 0.75)) / SPELLS_IN_A_SPAN, np.empty(0)
+    if sequences.spans.any():  # Otherwise any process would be the intercept.
+        scales = np.array([process.scale for process in processes_of(sequences, longest)])
+    with np.errstate(divide="ignore"):
+        return np.concatenate((np.full(noises, np.nan), 1 / scales))
+
+
+@dataclass(frozen=True, eq=False)
+class SerialModel:
+    """What all the subjects show together."""
+
+    moments: Moments
+    lengths: Integers  # Each subject has so many rows.
+    noises: int
+
     def estimate(self, series: int) -> tuple[Floats, Floats]:
         """theta, and subjects x k: about how far each subject moves it.
 
@@ -172,8 +187,8 @@ class SerialModel:
         into bands, as differences of neighbouring scales that are blind to slower ones, and each band is weighted
         by its own fitted level.
         """
-        moments, noises = self.moments, len(self.noises)
-        variances = moments.squares[:, series] / np.diff(self._subject_starts)
+        moments, noises = self.moments, self.noises
+        variances = moments.squares[:, series] / self.lengths
         loudness = np.maximum(variances / (LOUDEST * np.median(variances) or 1.0), 1)
         forms, expectation = moments.forms[:, series] / loudness[:, None], moments.expectations.sum(axis=0)
         count = len(expectation)
@@ -213,7 +228,7 @@ class SerialModel:
 class _Chunk:
     """The rows of some subjects."""
 
-    def __init__(self, model: SerialModel, first: int, last: int) -> None:
+    def __init__(self, model: SerialPart, first: int, last: int) -> None:
         self._firsts = model.firsts[first : last + 1] - model.firsts[first]
         self._sequences, rows = model.sequences.part(model.firsts[first], model.firsts[last])
         self._cell_starts = [

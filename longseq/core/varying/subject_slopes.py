@@ -5,17 +5,21 @@ nearby, so a pass visits only the subjects that have moved, and one that is slow
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from longseq.base.arrays import Flags, Floats, Integers
+from longseq.base.arrays import Flags, Floats
 from longseq.base.notes import FitError
-from longseq.base.parallel import Map
+from longseq.base.partitions import joined_arrays
 from longseq.core.fitting.blocks import Blocks
+from longseq.core.fitting.covariance import WorkingCovariance
 from longseq.core.fitting.equations import Equations
 from longseq.core.fitting.fit import Fit
-from longseq.core.fitting.scoring import equations_under, fit_at
+from longseq.core.fitting.scoring import fit_at, newton_equations
+from longseq.core.panel.part import Part
+from longseq.core.panel.sequences import Subsample
 from longseq.core.varying.layout import NO_INFORMATION, Layout
 from longseq.core.varying.stacks import inverse, matvec, pseudo_power, times_by_run, vecmat
 
@@ -37,8 +41,8 @@ class SubjectSlopes:
     slopes of the rescaled columns to those of the design.
     """
 
-    def __init__(self, pooled: Fit, layout: Layout, threads: Map) -> None:
-        self.pooled, self.layout, self._threads = pooled, layout, threads
+    def __init__(self, pooled: Fit, layout: Layout) -> None:
+        self.pooled, self.layout = pooled, layout
         self.q, subjects = len(layout.varying), len(pooled.score)
         self.to_slopes = _inverse_root(
             pooled.expected.total[np.ix_(layout.varying, layout.varying)] / subjects
@@ -46,11 +50,15 @@ class SubjectSlopes:
         # Its columns are those of a subject's equations, as combinations of the design's.
         basis = np.eye(len(pooled.coefficients))[:, layout.fitted]
         basis[:, : self.q] = basis[:, : self.q] @ self.to_slopes
-        self._basis, solved, split = basis, pooled.as_solved, pooled.sample.split
-        self._sample = replace(solved.sample, design=solved.sample.design @ basis)
-        self._firsts = np.arange(subjects + 1) if split is None else split.firsts
-        self._reach = np.maximum.reduceat(np.abs(self._sample.design), pooled.sample.clusters.starts[:-1])
-        self._reach /= pooled.sample.distribution.unit
+        solved, strata = pooled.as_solved, pooled.sample.strata
+        self._rows = pooled.sample.rows.changed(
+            lambda part: part.with_design(part.design @ basis, part.offset)
+        )
+        self._firsts = np.arange(subjects + 1) if strata is None else strata.firsts
+        (self._reach,) = self._rows.joined(
+            lambda part: (np.maximum.reduceat(np.abs(part.design), part.starts[:-1]),)
+        )
+        self._reach /= pooled.sample.scaling.unit
 
         self.to_subjects = inverse(self.to_slopes) @ layout.to_subjects
         expected = self.to_subjects[:subjects] @ pooled.coefficients[layout.of_means]
@@ -101,7 +109,7 @@ class SubjectSlopes:
         """
         distance = np.vecdot(np.abs(target - self.point), self._reach)
         is_far = distance + self._unsettled > nearby
-        if self._sample.distribution.family.link_name != "identity":
+        if self.pooled.sample.family.link_name != "identity":
             target = self.point + (target - self.point) / np.maximum(distance / LONGEST_MOVE, 1)[:, None]
         is_due = is_far.copy()
         for _ in range(MOST_PASSES):
@@ -111,45 +119,33 @@ class SubjectSlopes:
             target = (target + self.point) / 2
         return np.asarray(is_far)
 
-    def _equations_at(self, is_due: Flags, target: Floats) -> tuple[Equations, Equations, Integers]:
-        """These subjects' observed and expected equations by sequence, and where each subject's sequences start."""
-        sequences = np.flatnonzero(self._by_sequence(is_due))
-        sample = self._sample.of_clusters(sequences)
-        firsts = np.append(0, np.cumsum(np.diff(self._firsts)[is_due]))
-        linear = times_by_run(sample.design, target[is_due, :, None], sample.clusters.starts[firsts])[:, 0]
-        intercepts = self._intercepts_at(target)[sequences]
-        with np.errstate(all="ignore"):
-            for_step, expected = equations_under(
-                replace(sample, offset=sample.offset + linear),
-                self.pooled.covariance,
-                np.zeros(target.shape[1]),
-                intercepts,
-                self._threads,
-            )
-        return for_step, expected, firsts
+    def _equations_at(self, is_due: Flags, target: Floats) -> "_Visited":
+        """The equations of these subjects."""
+        rows = self._rows
+        intercepts = np.split(self._intercepts_at(target), self._firsts[rows.bounds[1:-1]])
+        visit = partial(_visit, self.pooled.covariance)
+        visited = rows.parts.map(visit, *rows.by_part(is_due, target), intercepts)
+        return _Visited(*joined_arrays(filter(None, visited)))
 
     def _form(self, is_due: Flags, target: Floats) -> Flags:
         """Move these subjects to their targets, and return for each whether its equations are finite there."""
-        for_step, expected, firsts = self._equations_at(is_due, target)
-        sequences, unit = np.flatnonzero(self._by_sequence(is_due)), self._sample.distribution.unit
+        visited, unit = self._equations_at(is_due, target), self.pooled.sample.scaling.unit
+        sequences, counts = np.flatnonzero(self._by_sequence(is_due)), np.diff(self._firsts)[is_due]
         intercepts = self._intercepts_at(target)[sequences]
-        score = np.add.reduceat(for_step.score, firsts[:-1])
-        information, derivative = (
-            equations.blocks.by_group(firsts).whole for equations in (expected, for_step)
-        )
+        score, information, derivative = visited.score, visited.information, visited.derivative
         is_finite = np.isfinite(score).all(axis=1) & np.isfinite(information + derivative).all(axis=(1, 2))
-        subjects, is_kept = np.flatnonzero(is_due)[is_finite], np.repeat(is_finite, np.diff(firsts))
+        subjects, is_kept = np.flatnonzero(is_due)[is_finite], np.repeat(is_finite, counts)
         self.point[subjects], self.score[subjects] = target[subjects], score[is_finite]
         self.information[subjects], self._derivative[subjects] = information[is_finite], derivative[is_finite]
         longest = LONGEST_MOVE * unit
-        self._intercepts[sequences[is_kept]] = (intercepts + for_step.intercept_step.clip(-longest, longest))[
+        self._intercepts[sequences[is_kept]] = (intercepts + visited.intercept_step.clip(-longest, longest))[
             is_kept
         ]
-        moved = np.maximum.reduceat(np.abs(for_step.intercept_step), firsts[:-1]) / unit
+        moved = np.maximum.reduceat(np.abs(visited.intercept_step), np.cumsum(counts) - counts) / unit
         self._unsettled[subjects] = moved[is_finite]
-        self._centres[sequences[is_kept]] = for_step.centre[is_kept]
-        self._pivots[sequences[is_kept]] = expected.pivot[is_kept]
-        self._expected_centres[sequences[is_kept]] = expected.centre[is_kept]
+        self._centres[sequences[is_kept]] = visited.centre[is_kept]
+        self._pivots[sequences[is_kept]] = visited.pivot[is_kept]
+        self._expected_centres[sequences[is_kept]] = visited.expected_centre[is_kept]
         return np.asarray(is_finite)
 
     def _intercepts_at(self, slopes: Floats) -> Floats:
@@ -205,8 +201,7 @@ class SubjectSlopes:
             for sign in (-1, 1):
                 target = self.point.copy()
                 target[:, :q] += sign * axis / shortened
-                observed, _, firsts = self._equations_at(is_due, target)
-                derivative = observed.blocks.by_group(firsts).whole[:, :q, :q]
+                derivative = self._equations_at(is_due, target).derivative[:, :q, :q]
                 bend[is_due] -= sign * matvec(derivative, (axis * shortened)[is_due]) / 4
         return np.where(np.isfinite(bend).all(axis=1, keepdims=True), bend, 0.0)
 
@@ -232,17 +227,13 @@ class SubjectSlopes:
         Its design is each subject's columns times its matrix in `to_fitted`. Its equations are those that are known
         already, unless they are wanted `afresh` or by stratum.
         """
-        sample, covariance = self.pooled.sample, self.pooled.covariance
-        columns = self._sample.design if sample.split is None else sample.design @ self._basis
-        rest = slopes - to_fitted @ coefficients
-        offset = sample.offset + times_by_run(columns, rest[:, :, None], sample.clusters.starts)[:, 0]
-        sample = sample.with_design(
-            times_by_run(columns, np.ascontiguousarray(to_fitted), sample.clusters.starts), offset
+        rows = self._rows.changed(
+            _with_columns, np.ascontiguousarray(to_fitted), slopes - to_fitted @ coefficients
         )
-        intercepts = np.empty(len(self._intercepts))
-        intercepts[self._sample.group] = self._intercepts_at(slopes)
-        if afresh or self.pooled.sample.split is not None:
-            return fit_at(sample, covariance, coefficients, intercepts, self._threads)
+        sample, covariance = self.pooled.sample.with_rows(rows, len(coefficients)), self.pooled.covariance
+        intercepts = self._intercepts_at(slopes)
+        if afresh or self.pooled.sample.strata is not None:
+            return fit_at(sample, covariance, coefficients, intercepts)
         score = vecmat(self.score - matvec(self._derivative, slopes - self.point), to_fitted)
         information, derivative = (
             Blocks.of(to_fitted.mT @ matrices @ to_fitted)
@@ -262,6 +253,58 @@ class SubjectSlopes:
         matrices[:, : self.q, layout.of_means] = self.to_subjects[:subjects]
         matrices[:, self.q :, layout.common] = np.eye(len(layout.common))
         return matrices
+
+
+class _Visited(NamedTuple):
+    """Some subjects' equations. The first three are by subject, and the rest by sequence."""
+
+    score: Floats
+    information: Floats
+    derivative: Floats
+    intercept_step: Floats
+    centre: Floats
+    pivot: Floats
+    expected_centre: Floats
+
+
+@np.errstate(all="ignore")  # A mean that leaves its range shows in equations that are not finite.
+def _visit(
+    covariance: WorkingCovariance, part: Part, is_due: Flags, target: Floats, intercepts: Floats
+) -> _Visited | None:
+    """The equations of the part's subjects that are due, at their `target`; None if none is."""
+    if not is_due.any():
+        return None
+    counts, solved = (
+        np.ones(len(is_due), np.int64) if part.split is None else np.diff(part.split.firsts),
+        part.as_solved,
+    )
+    if not is_due.all():
+        chosen = np.flatnonzero(np.repeat(is_due, counts))
+        lengths, intercepts = solved.sequences.lengths[chosen], intercepts[chosen]
+        solved = solved.take(
+            Subsample.of_runs(solved.starts[chosen], lengths).rows, np.append(0, np.cumsum(lengths))
+        )
+    firsts = np.append(0, np.cumsum(counts[is_due]))
+    linear = times_by_run(solved.design, target[is_due, :, None], solved.starts[firsts])[:, 0]
+    at_target = replace(solved, offset=solved.offset + linear)
+    for_step, expected = newton_equations(at_target, covariance, np.zeros(target.shape[1]), intercepts)
+    by_sequence = for_step.score, expected.blocks.whole, for_step.blocks.whole
+    score, information, derivative = (np.add.reduceat(values, firsts[:-1]) for values in by_sequence)
+    return _Visited(
+        score,
+        information,
+        derivative,
+        for_step.intercept_step,
+        for_step.centre,
+        expected.pivot,
+        expected.centre,
+    )
+
+
+def _with_columns(part: Part, to_fitted: Floats, rest: Floats) -> Part:
+    """Each subject's design times its matrix in `to_fitted`, with its design times its `rest` added to the offset."""
+    offset = part.offset + times_by_run(part.design, rest[:, :, None], part.starts)[:, 0]
+    return part.with_design(times_by_run(part.design, to_fitted, part.starts), offset)
 
 
 class Raw(NamedTuple):

@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from longseq.base.arrays import Floats
-from longseq.core.checks.residuals import binned, correlogram, standardised_residuals
+from longseq.core.checks.residuals import correlogram, residuals_by_mean
 from longseq.render.fit_text import time_unit
 from longseq.render.plots.effect_plots import MOST_TERMS
 from longseq.render.plots.style import (
@@ -191,9 +191,8 @@ def subject_effects(result: Result) -> Iterator[Picture]:
 
 def residuals(result: Result) -> Iterator[Picture]:
     """Yield a plot of the residuals' mean and mean square against the fitted mean, unless that is constant."""
-    fit = result.analysis.inference.fit
-    standardised, kind = standardised_residuals(fit), result.family.fitted_value
-    fitted, (mean, mean_square) = binned(fit.mean, [standardised, standardised**2], RESIDUAL_BINS)
+    fitted, mean, mean_square = residuals_by_mean(result.analysis.inference.fit, RESIDUAL_BINS)
+    kind = result.family.fitted_value
     if np.ptp(fitted) <= 10.0**-EQUAL_DECIMALS * np.abs(fitted).max():
         return
     figure = Figure((WIDTH, 2.9))

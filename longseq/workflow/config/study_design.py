@@ -20,7 +20,7 @@ from longseq.base.seeds import Seed
 from longseq.base.validation import choices, require_choice, require_confidence
 from longseq.core.candidates import Adaptive
 from longseq.core.method import Method
-from longseq.core.panel.panel import build_panel
+from longseq.core.panel.building import build_panel
 from longseq.results.summary import data_hash
 from longseq.study.replicate import Design
 from longseq.study.scenario import PLACEBOS, Observed, Placebo, Scenario, Simulation
