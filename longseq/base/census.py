@@ -6,8 +6,9 @@ its own finding for the answer until a better one is known, and starts again if 
 prepares the data at any size, and a plain model needs one round.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+import hashlib
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -19,117 +20,130 @@ from longseq.base.partitions import Bundle, Partitions, Site
 
 Finding = TypeVar("Finding")
 Answer = TypeVar("Answer")
-Outcome = TypeVar("Outcome")
+Key = tuple[Hashable, ...]
 
 MOST_ROUNDS = 40  # Each answer that rests on another takes a round, so no real formula needs nearly so many.
 
 
 class Census:
-    """The census of rows that are all at hand. Each `key` names one question, the same in every partition."""
+    """The census of rows that are all at hand. Each `name` is that of one question, the same in every partition."""
 
     sees_all = True
 
+    def about(self, topic: Hashable) -> "Census":
+        """Return the census for questions on one topic, whose names need differ only from each other."""
+        return self
+
     def settle(
-        self, key: Hashable, finding: Finding, combine: Callable[[Sequence[Finding]], Answer]
+        self, name: Hashable, finding: Finding, combine: Callable[[Sequence[Finding]], Answer]
     ) -> Answer:
         """Return what `combine` makes of all the partitions' findings, which must be small."""
         return combine([finding])
 
-    def summarise(self, key: Hashable, values: Values, summary: Callable[[Ordered], Answer]) -> Answer:
+    def summarise(self, name: Hashable, values: Values, summary: Callable[[Ordered], Answer]) -> Answer:
         """Return a summary of all the partitions' values, which are put in order for it."""
         return summary(Ordered.of(Partitions.of([values])))
 
     def notes(
-        self, key: Hashable, finding: Finding, describe: Callable[[Sequence[Finding]], Iterable[Note]]
+        self, name: Hashable, finding: Finding, describe: Callable[[Sequence[Finding]], Iterable[Note]]
     ) -> list[Note]:
         """Return notes on all the partitions' findings. Nothing else may depend on them, so they cost no round."""
         return list(describe([finding]))
 
-    def any(self, key: Hashable, holds: bool | np.bool_) -> bool:
-        return self.settle(key, bool(holds), any)
+    def check_room(self, rows: int, columns: int) -> None:
+        """Stop before a partition's design would take more memory than its worker has."""
 
-    def all(self, key: Hashable, holds: bool | np.bool_) -> bool:
-        return self.settle(key, bool(holds), all)
+    def any(self, name: Hashable, holds: bool | np.bool_) -> bool:
+        return self.settle(name, bool(holds), any)
+
+    def all(self, name: Hashable, holds: bool | np.bool_) -> bool:
+        return self.settle(name, bool(holds), all)
 
 
 ALL_ROWS = Census()
 
 
-class NoRowsError(Exception):
-    """The partition has no rows left, and nothing more to do."""
+class NothingToDoError(Exception):
+    """The partition has no rows left, or cannot go on until the next round."""
+
+
+class TooWideError(Exception):
+    """The design has so many `columns` that the partitions must be made smaller."""
+
+    def __init__(self, columns: int) -> None:
+        super().__init__(columns)
+        self.columns = columns
 
 
 @dataclass(frozen=True)
 class _Pending(Note):
     """It holds the place of the notes on a question, until all partitions have answered."""
 
-    key: Hashable = None
+    key: Key
 
 
 class _Entry(NamedTuple):
     finding: Any
-    combine: Callable[[Sequence[Any]], Any]
+    combine: Callable[[Any], Any]
     used: Any = None  # The partition went on with this answer.
 
 
-@dataclass
-class PartialCensus(Census):
-    """The census as one partition sees it, in one round."""
+class _Values(NamedTuple):
+    """A finding that is too large to travel. It is stored, unless it is the same as in an earlier round."""
 
-    sees_all = False
-
-    answers: Mapping[Hashable, Any]
-    site: Site | None = None  # Without one the answers are final, and nothing more is collected.
-    questions: dict[Hashable, _Entry] = field(default_factory=dict)
-    remarks: dict[Hashable, _Entry] = field(default_factory=dict)
-
-    def settle(
-        self, key: Hashable, finding: Finding, combine: Callable[[Sequence[Finding]], Answer]
-    ) -> Answer:
-        key = _numbered(key, self.questions)
-        answer = self.answers[key] if key in self.answers else combine([finding])
-        self.questions[key] = _Entry(finding, combine, answer)
-        return cast(Answer, answer)
-
-    def summarise(self, key: Hashable, values: Values, summary: Callable[[Ordered], Answer]) -> Answer:
-        key = _numbered(key, self.questions)
-        answer = self.answers[key] if key in self.answers else ALL_ROWS.summarise(key, values, summary)
-        stored = None if self.site is None else self.site.store([values])
-        self.questions[key] = _Entry(stored, _Summary(summary), answer)
-        return cast(Answer, answer)
-
-    def notes(
-        self, key: Hashable, finding: Finding, describe: Callable[[Sequence[Finding]], Iterable[Note]]
-    ) -> list[Note]:
-        key = _numbered(key, self.remarks)
-        self.remarks[key] = _Entry(finding, describe)
-        return [_Pending("", "", key)]
-
-
-def _numbered(key: Hashable, asked: Mapping[Hashable, _Entry]) -> Hashable:
-    """A question may be asked again of other rows, as when a term is computed before and after some are dropped."""
-    return next((key, number) for number in range(len(asked) + 1) if (key, number) not in asked)
+    digest: bytes
+    stored: Bundle | None
 
 
 @dataclass(frozen=True)
-class _Summary:
-    summary: Callable[[Ordered], Any]
+class PartialCensus(Census):
+    """The census as one partition sees it, in one round. A question that is asked again gets the same answer."""
 
-    def __call__(self, bundles: Sequence[Bundle], site: Site | None = None) -> Any:
-        assert site is not None
-        values: Partitions[Values] = Partitions(bundles, site)
-        ordered = Ordered.of(values)
-        values.discard()
-        answer = self.summary(ordered)
-        ordered.ranges.discard()
-        return answer
+    sees_all = False
+
+    answers: Mapping[Key, Any]
+    site: Site | None = None  # Without one the answers are final, and no values are stored.
+    most_cells: float = np.inf
+    digests: Collection[bytes] = ()
+    topic: Key = ()
+    questions: dict[Key, _Entry] = field(default_factory=dict)
+    remarks: dict[Key, _Entry] = field(default_factory=dict)
+
+    def about(self, topic: Hashable) -> Census:
+        return replace(self, topic=(*self.topic, topic))
+
+    def settle(
+        self, name: Hashable, finding: Finding, combine: Callable[[Sequence[Finding]], Answer]
+    ) -> Answer:
+        if (key := (*self.topic, name)) not in self.questions:
+            answer = self.answers[key] if key in self.answers else combine([finding])
+            self.questions[key] = _Entry(finding, combine, answer)
+        return cast(Answer, self.questions[key].used)
+
+    def summarise(self, name: Hashable, values: Values, summary: Callable[[Ordered], Answer]) -> Answer:
+        if (key := (*self.topic, name)) not in self.questions:
+            answer = self.answers[key] if key in self.answers else ALL_ROWS.summarise(name, values, summary)
+            digest = hashlib.sha256(np.ascontiguousarray(values).view(np.uint8).data).digest()
+            stored = None if self.site is None or digest in self.digests else self.site.store([values])
+            self.questions[key] = _Entry(_Values(digest, stored), summary, answer)
+        return cast(Answer, self.questions[key].used)
+
+    def notes(
+        self, name: Hashable, finding: Finding, describe: Callable[[Sequence[Finding]], Iterable[Note]]
+    ) -> list[Note]:
+        self.remarks.setdefault(key := (*self.topic, name), _Entry(finding, describe))
+        return [_Pending("", "", key)]
+
+    def check_room(self, rows: int, columns: int) -> None:
+        if rows * columns > self.most_cells:
+            raise TooWideError(columns)
 
 
 class _Attempt(NamedTuple):
-    outcome: Any  # It is None if the partition has no rows left, or stopped at the error.
+    outcome: Any  # It is None if the partition had nothing to do, or stopped at the error.
     error: InputError | None
-    questions: dict[Hashable, _Entry]
-    remarks: dict[Hashable, _Entry]
+    questions: dict[Key, _Entry]
+    remarks: dict[Key, _Entry]
 
 
 @dataclass(frozen=True)
@@ -137,8 +151,12 @@ class Settled:
     """The end of a census."""
 
     outcomes: list[Any]  # Each partition has one, which is None if it had no rows left.
-    answers: Mapping[Hashable, Any]
-    remarks: Mapping[Hashable, list[_Entry]]
+    answers: Mapping[Key, Any]
+    remarks: Mapping[Key, list[_Entry]]
+
+    def findings(self, *key: Hashable) -> list[Any]:
+        """Return what the partitions handed in for some notes."""
+        return [entry.finding for entry in self.remarks[key]]
 
     def notes(self, by_partition: Iterable[Sequence[Note]]) -> tuple[Note, ...]:
         """Return each of the partitions' notes once, in their order, with those on all the rows filled in."""
@@ -154,25 +172,29 @@ class Settled:
     def _filled_in(self, note: Note) -> Iterable[Note]:
         if not isinstance(note, _Pending):
             return [note]
-        entries = self.remarks[note.key]
-        return cast(Iterable[Note], entries[0].combine([entry.finding for entry in entries]))
+        return cast(Iterable[Note], self.remarks[note.key][0].combine(self.findings(*note.key)))
 
 
 def take_census(
-    partitions: Partitions[Any], work: Callable[[Any, Census], Outcome], discard: Callable[[Outcome], None]
+    partitions: Partitions[Any],
+    work: Callable[[Any, Census], Answer],
+    discard: Callable[[Answer], None],
+    most_cells: float = np.inf,
 ) -> Settled:
     """Do the work on every partition, until each has done it with the answers for all.
 
     `discard` is given each outcome that rested on a wrong answer.
     """
-    site, answers = partitions.site, dict[Hashable, Any]()
-    attempts: list[_Attempt] = []
+    summaries, answers = _Summaries(partitions.site), dict[Key, Any]()
     for _ in range(MOST_ROUNDS):
-        attempts = partitions.map(partial(_attempt, work, answers, site))
-        answers = {}
-        for key, entries in _by_key(attempt.questions for attempt in attempts).items():
-            combine, findings = entries[0].combine, [entry.finding for entry in entries]
-            answers[key] = combine(findings, site) if isinstance(combine, _Summary) else combine(findings)
+        census = PartialCensus(answers, partitions.site, most_cells, frozenset(summaries.stored))
+        attempts = partitions.map(partial(_attempt, work, census))
+        answers = {
+            key: summaries.answer(key, entries)
+            if isinstance(entries[0].finding, _Values)
+            else entries[0].combine([entry.finding for entry in entries])
+            for key, entries in _by_key(attempt.questions for attempt in attempts).items()
+        }
         if all(_same(entry.used, answers[key]) for each in attempts for key, entry in each.questions.items()):
             break
         for attempt in attempts:
@@ -182,27 +204,44 @@ def take_census(
         raise LongseqError(
             "The partitions do not agree on the model's terms. Make those columns in the data."
         )
+    Partitions(list(summaries.stored.values())).discard()
     # An error that comes early may be the cause of a later one, since its partition has then stopped answering.
     if failed := [attempt for attempt in attempts if attempt.error is not None]:
         raise cast(InputError, min(failed, key=lambda attempt: len(attempt.questions)).error)
     return Settled([each.outcome for each in attempts], answers, _by_key(each.remarks for each in attempts))
 
 
-def _attempt(
-    work: Callable[[Any, Census], Any], answers: Mapping[Hashable, Any], site: Site, partition: Any
-) -> _Attempt:
-    census, outcome, failure = PartialCensus(answers, site), None, None
+@dataclass(frozen=True)
+class _Summaries:
+    """Values are put in order once, however many rounds ask about them."""
+
+    site: Site
+    stored: dict[bytes, Bundle] = field(default_factory=dict)
+    _answers: dict[tuple[Key, tuple[bytes, ...]], Any] = field(default_factory=dict)
+
+    def answer(self, key: Key, entries: Sequence[_Entry]) -> Any:
+        self.stored.update(entry.finding for entry in entries if entry.finding.stored is not None)
+        digests = tuple(entry.finding.digest for entry in entries)
+        if (key, digests) not in self._answers:
+            ordered = Ordered.of(Partitions([self.stored[digest] for digest in digests], self.site))
+            self._answers[key, digests] = entries[0].combine(ordered)
+            ordered.ranges.discard()
+        return self._answers[key, digests]
+
+
+def _attempt(work: Callable[[Any, Census], Any], census: PartialCensus, partition: Any) -> _Attempt:
+    census, outcome, failure = replace(census, questions={}, remarks={}), None, None
     try:
         outcome = work(partition, census)
-    except NoRowsError:
+    except NothingToDoError:
         pass
     except InputError as error:  # It may come of a wrong answer, and so counts only in the last round.
         failure = InputError(str(error))
     return _Attempt(outcome, failure, census.questions, census.remarks)
 
 
-def _by_key(by_partition: Iterable[Mapping[Hashable, _Entry]]) -> dict[Hashable, list[_Entry]]:
-    entries: dict[Hashable, list[_Entry]] = {}
+def _by_key(by_partition: Iterable[Mapping[Key, _Entry]]) -> dict[Key, list[_Entry]]:
+    entries: dict[Key, list[_Entry]] = {}
     for asked in by_partition:
         for key, entry in asked.items():
             entries.setdefault(key, []).append(entry)
@@ -215,7 +254,8 @@ def _same(first: Any, second: Any) -> bool:
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second, equal_nan=first.dtype.kind == "f")
     if is_dataclass(first):
-        return all(_same(getattr(first, each.name), getattr(second, each.name)) for each in fields(first))
+        compared = (each.name for each in fields(first) if each.compare)
+        return all(_same(getattr(first, name), getattr(second, name)) for name in compared)
     if isinstance(first, Mapping):
         return _same(list(first.items()), list(second.items()))
     if isinstance(first, list | tuple):

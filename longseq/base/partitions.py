@@ -148,7 +148,9 @@ class Partitions(Generic[Part]):
 
     def discard(self) -> None:
         """Free the disk of parts that no pass will need again."""
-        bundles = self.bundles[0].stored if isinstance(self.bundles[0], _Pieces) else self.bundles
+        bundles = self.bundles
+        if bundles and isinstance(bundles[0], _Pieces):
+            bundles = bundles[0].stored
         for bundle in bundles:
             if isinstance(bundle, StoredValues):
                 bundle.discard()

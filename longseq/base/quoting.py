@@ -19,6 +19,8 @@ FILE_ROW = "row of the file"
 COUNTED_ROW = "row of the counts"
 # A table that is stacked from several files or columns has this level before that one.
 PART = "part of the table"
+# A row that stands for a partition's has this level, which sorts as the files do, and then its place in words.
+EXAMPLE = "example of the rows"
 
 # A longer text loses its middle, so that a message stays readable.
 _LONGEST_QUOTE, _KEPT_START, _KEPT_END = 60, 45, 12
@@ -57,6 +59,8 @@ def quote_rows(column: "pd.Series", flagged: "Flags", most: int = 3) -> str:
 
 def place(index: "pd.Index", row: int) -> str:
     """Return where the row at this position is, in the terms of the user's file or data frame."""
+    if index.names[0] == EXAMPLE:
+        return str(index[row][1])
     if index.names[0] == PART:
         part, number = index[row]
         return f"{'line' if index.names[1] == FILE_LINE else 'row'} {number} of {part}"

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags, Floats, Integers
+from longseq.base.census import ALL_ROWS, Census, NothingToDoError
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.partitions import Partitions
@@ -34,7 +35,7 @@ from longseq.data.inputs import Inputs
 from longseq.data.model import Model
 from longseq.data.observed import ColumnPart, FittedColumns
 from longseq.data.periods.time_effects import time_codes
-from longseq.data.rows import check_finite, check_no_total, notes_on_rows
+from longseq.data.rows import Dropped, check_finite, check_no_total, notes_on_rows
 from longseq.data.selection import select_rows, strata_of
 from longseq.data.table_notes import repeated_rows, stray_subjects, stray_times, zeros_left_out
 
@@ -115,23 +116,46 @@ class ModelData(ModelFacts):
         return self
 
 
-def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPELLING) -> ModelData:
-    """Check and type the columns that the model uses, and build its design. `frame` is not changed."""
+def prepare(
+    frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPELLING, census: Census = ALL_ROWS
+) -> ModelData:
+    """Check and type the columns that the model uses, and build its design. `frame` is not changed.
+
+    It may be a partition that holds whole subjects, with a `census` of all the rows.
+    """
     frame, model = as_frame(frame), resolve(model)
     label_codes, date_orders = frame.attrs.get(LABELS, {}), frame.attrs.get(ORDERS, {})
-    frame, notes = with_direct_columns(frame, model, spelling, label_codes)
-    specification, typer = specify(model, frame.columns), ColumnTyper(model, spelling, notes)
+    frame, notes = with_direct_columns(frame, model, spelling, label_codes, census.about("direct"))
+    specification, typer = (
+        specify(model, frame.columns),
+        ColumnTyper(model, spelling, notes, census=census.about("types")),
+    )
     formula, roles = specification.formula, specification.roles
     typed = {name: typer.typed(column, roles[name]) for name, column in select(frame, roles).items()}
     label_codes, date_orders = {**label_codes, **typer.labels}, {**date_orders, **typer.orders}
     ids = combined([typed[name] for name in model.ids]) if model.ids else _one_series(frame.index)
-    times = None if model.time is None else as_times(typed[model.time], model, notes)
-    if formula.outcome.is_column and formula.outcome_name in typed and model.where is None:
+    times = None if model.time is None else as_times(typed[model.time], model, notes, census)
+    if (
+        formula.outcome.is_column
+        and formula.outcome_name in typed
+        and model.where is None
+        and census.sees_all
+    ):
         check_no_total(typed[formula.outcome_name], ids)
 
-    all_rows = Rows(codes_of(ids).astype(np.int64), times)
+    all_rows = Rows(codes_of(ids).astype(np.int64), times, census)
     selection = select_rows(model, specification, typed, label_codes, all_rows)
-    model, dropped, history = selection.model, selection.dropped, selection.history
+    model, history, dropped = (
+        selection.model,
+        selection.history,
+        Dropped.of_all([selection.dropped]).by_reason,
+    )
+    row_notes = notes_on_rows(
+        typed, selection.is_dropped, selection.is_excluded, selection.dropped, model.ids, census
+    )
+    if selection.is_dropped.all():
+        raise NothingToDoError
+    in_terms = census.about("terms")
 
     def kept_rows(column: pd.Series) -> pd.Series:
         return column[~selection.is_dropped] if dropped else column  # Selecting would make a copy.
@@ -151,11 +175,14 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPEL
     variables = {
         name: history.scope.variables[name]
         if name in history.lagged
-        else Variable.of(kept[name], label_codes.get(name, {}), model)
+        else Variable.of(kept[name], label_codes.get(name, {}), model, in_terms)
         for expression in (*formula.factors, *specification.strata)
         for name in expression.variables
     }
-    scope, timeline = Scope(model, variables), Timeline(subject, time, has_all_rows=not dropped)
+    scope, timeline = (
+        Scope(model, variables, census=in_terms),
+        Timeline(subject, time, has_all_rows=not dropped),
+    )
     design, arrays = fit_design(formula, kept, scope, timeline)
     stratum = strata_of(specification.strata, kept, scope, timeline)
     time_code = None
@@ -164,18 +191,21 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPEL
     covariates = [values for values in (exposure, trials, weight, stratum, *arrays) if values is not None]
     notes += [
         *selection.notes,
-        *notes_on_rows(typed, selection.is_dropped, selection.is_excluded, dropped, model.ids),
+        *row_notes,
         *scope.notes,
-        *(zeros_left_out(outcome, formula.outcome_name) if model.family.is_counts else ()),
-        *stray_subjects(subject, subject_labels),
-        *([] if times is None else stray_times(kept_rows(times))),
-        *repeated_rows(outcome, subject, time, covariates),
+        *(zeros_left_out(outcome, formula.outcome_name, census) if model.family.is_counts else ()),
+        *stray_subjects(subject, subject_labels, census),
+        *([] if times is None else stray_times(kept_rows(times), census)),
+        *repeated_rows(outcome, subject, time, covariates, census),
         *([] if model.ids else [ONE_SERIES]),
     ]
     # Prediction needs the lags in the terms, but not those in the outcome or in model.where.
     term_lags = {
         call.name: history.lagged[call.name] for factor in formula.factors for call in factor.all_lags
     }
+    # New rows ask no census.
+    design = replace(design, scope=replace(design.scope, census=ALL_ROWS))
+    history = History(replace(history.scope, census=ALL_ROWS), term_lags)
     return ModelData(
         model=model,
         outcome_name=formula.outcome_name,
@@ -197,7 +227,7 @@ def prepare(frame: pd.DataFrame, model: Model, spelling: Spelling = DEFAULT_SPEL
         rows_read=len(frame),
         dropped=dropped,
         notes=tuple(dict.fromkeys(notes)),
-        encode=Encoder(model, formula, design, History(history.scope, term_lags), spelling, date_orders),
+        encode=Encoder(model, formula, design, history, spelling, date_orders),
         lagged={name: kept[name] for name in term_lags},
         is_dropped=selection.is_dropped if dropped else None,
     )

@@ -1,14 +1,17 @@
 """Checks that an outcome, and its exposure, trials and weights, suit the family."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
+from longseq.base.ordered import Tally
 from longseq.base.quoting import quote, quote_rows
 from longseq.data.model import Model
 
@@ -21,7 +24,7 @@ _CODES = "Correct them or, if they are codes for missing values, list them in da
 
 
 def with_denominators(
-    model: Model, outcome: pd.Series, data: Mapping[str, pd.Series]
+    model: Model, outcome: pd.Series, data: Mapping[str, pd.Series], census: Census = ALL_ROWS
 ) -> tuple[Model, list[Note]]:
     """Return the model with the exposure and trials that its family can use, and a note if one became the other."""
     family, exposure = model.family, model.exposure
@@ -32,9 +35,9 @@ def with_denominators(
         )
     if exposure is None or (family.has_log_link and not takes_trials):
         return model, []
-    if exposure == model.trials or (data[exposure].dropna() == 1).all():
+    if exposure == model.trials or census.all("exposure is 1", (data[exposure].dropna() == 1).all()):
         return replace(model, exposure=None), []
-    if takes_trials and model.trials is None and outcome.max() > family.upper:
+    if takes_trials and model.trials is None and census.any("successes", outcome.max() > family.upper):
         message = f"{quote(outcome.name)} was taken as successes out of its exposure, {quote(exposure)}."
         return replace(model, exposure=None, trials=exposure), [Note(Code.EXPOSURE_AS_TRIALS, message)]
     if family.has_log_link:
@@ -57,17 +60,27 @@ def check_condition_has_one_trial(outcome: pd.Series, trials: pd.Series) -> None
         )
 
 
-def notes_on_trials(outcome: pd.Series, trials: pd.Series) -> list[Note]:
+def notes_on_trials(outcome: pd.Series, trials: pd.Series, census: Census) -> list[Note]:
     """Return a note if an outcome is only 0 or 1, although at its rate many rows would have more successes."""
-    if outcome.max() != 1:
+    finding = None if outcome.max() > 1 else (float(outcome.sum()), Tally.of([trials.to_numpy()]))
+    return census.notes(
+        "trials", finding, partial(_notes_on_successes, quote(outcome.name), quote(trials.name))
+    )
+
+
+def _notes_on_successes(outcome: str, trials: str, parts: Sequence[tuple[float, Tally] | None]) -> list[Note]:
+    """Each part gives its successes and its rows' trials, or None if some row has several successes."""
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts) or not (successes := sum(successes for successes, _ in known)):
         return []
-    sizes, rate = trials.to_numpy(), outcome.sum() / trials.sum()
+    tally = Tally.merged([tally for _, tally in known])
+    sizes, rate = tally.values, successes / (tally.counts @ tally.values)
     at_most_one = (1 - rate) ** (sizes - 1) * (1 + (sizes - 1) * rate)
-    if (1 - at_most_one).sum() < _EXPECTED_REPEATS:
+    if tally.counts @ (1 - at_most_one) < _EXPECTED_REPEATS:
         return []
     message = (
-        f"{quote(outcome.name)} is only 0 or 1, and was taken as the successes out of {quote(trials.name)}. If it "
-        "says whether there was any success, set model.trials=null."
+        f"{outcome} is only 0 or 1, and was taken as the successes out of {trials}. If it says whether there was any "
+        "success, set model.trials=null."
     )
     return [Note(Code.BINARY_WITH_TRIALS, message)]
 

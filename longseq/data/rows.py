@@ -1,19 +1,24 @@
 """Which rows are wrong, and which are dropped."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags
+from longseq.base.census import Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, place, quote, quote_all, quote_rows
 from longseq.data.columns.categories import codes_of, levels_of, levels_used, quote_lookalikes, without_unused
+from longseq.data.columns.examples import first_rows, in_file_order, rows_of
 from longseq.data.columns.names import WORD_FOR_TOTAL
 
 Columns = Mapping[str, pd.Series]
 
+DROPPED = "dropped rows"  # The census keeps the counts under this name.
 _FEW_POSITIVE_ROWS = 10  # Among so few, the last outcome may equal the sum of the others by chance.
 
 
@@ -39,54 +44,92 @@ def check_no_total(outcome: pd.Series, subject: pd.Series) -> None:
         )
 
 
-def rows_to_drop(unusable: Mapping[str, Flags], missing: Mapping[str, Flags]) -> tuple[Flags, dict[str, int]]:
+class Dropped(NamedTuple):
+    """How many rows were read, and how many of them are dropped for each reason that there could be."""
+
+    rows_read: int
+    by_reason: Mapping[str, int]
+
+    @staticmethod
+    def of_all(parts: Sequence["Dropped"]) -> "Dropped":
+        """Return the sums, without the reasons that no row has."""
+        sums = {reason: sum(part.by_reason[reason] for part in parts) for reason in parts[0].by_reason}
+        return Dropped(
+            sum(part.rows_read for part in parts), {reason: rows for reason, rows in sums.items() if rows}
+        )
+
+
+def rows_to_drop(
+    unusable: Mapping[str, Flags], missing: Mapping[str, Flags | None], census: Census
+) -> tuple[Flags, Dropped]:
     """Return which rows are unusable or miss a column's value, and how many by reason. A row's first reason counts."""
     reasons = {**unusable, **{f"missing {name}": flags for name, flags in missing.items()}}
-    is_dropped = np.zeros(len(next(iter(reasons.values()))), dtype=bool)
-    dropped = {}
+    is_dropped = np.zeros(len(next(iter(unusable.values()))), dtype=bool)
+    counts = dict.fromkeys(reasons, 0)
     for reason, flags in reasons.items():
-        if flags.any() and (rows := int(np.count_nonzero(flags & ~is_dropped))):
-            dropped[reason] = rows
+        if flags is not None and flags.any():
+            counts[reason] = int(np.count_nonzero(flags & ~is_dropped))
             is_dropped |= flags
-    if is_dropped.all():
-        raise InputError(
-            f"No rows are left ({_by_reason(dropped)}). Check those columns, or do without them."
-        )
+    dropped = Dropped(len(is_dropped), counts)
+    if census.all("none left", is_dropped.all()):
+        by_reason = _by_reason(census.settle("reasons", dropped, Dropped.of_all).by_reason)
+        raise InputError(f"No rows are left ({by_reason}). Check those columns, or do without them.")
     return is_dropped, dropped
 
 
+class _Levels(NamedTuple):
+    """What some rows show of a column of categories."""
+
+    examples: pd.Series  # Each level that they have is among these.
+    is_wanted: Flags  # The level is in a row that model.where does not leave out.
+    is_kept: Flags
+
+
 def notes_on_rows(
-    columns: Columns, is_dropped: Flags, is_excluded: Flags, dropped: Mapping[str, int], ids: Collection[str]
+    columns: Columns,
+    is_dropped: Flags,
+    is_excluded: Flags,
+    dropped: Dropped,
+    ids: Collection[str],
+    census: Census,
 ) -> list[Note]:
     """Return notes on the dropped rows, and on subjects and levels that look alike or lost all their rows."""
-    notes = []
-    if dropped:
-        share = f"{sum(dropped.values()):,} of {counted(len(is_dropped), 'row')}"
-        notes.append(Note(Code.ROWS_DROPPED, f"Dropped {share}: {_by_reason(dropped)}."))
+    notes = census.notes(DROPPED, dropped, _notes_on_dropped)
     for name, column in columns.items():
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            continue
-        if name in ids:
-            kind, similar_code, emptied_code = "subject", Code.SIMILAR_SUBJECTS, Code.SUBJECTS_EMPTIED
-        else:
-            kind, similar_code, emptied_code = "level", Code.SIMILAR_LEVELS, Code.LEVELS_EMPTIED
-        column = without_unused(column)
-        for as_numbers, cause in (
-            (False, "differ only in case, spacing or a stop"),
-            (True, "are the same number"),
-        ):
-            if lookalikes := quote_lookalikes(column, as_numbers=as_numbers):
-                message = (
-                    f"{quote(name)} has {lookalikes}, which {cause}. They were kept as different {kind}s."
-                )
-                notes.append(Note(similar_code, message))
-        if not dropped:
-            continue
-        # A level that model.where leaves out needs no note, since the user meant it to go.
-        emptied = levels_of(column)[levels_used(column[~is_excluded]) & ~levels_used(column[~is_dropped])]
-        if len(emptied):
-            message = f"No rows are left of {counted(len(emptied), kind)} in {quote(name)}"
-            notes.append(Note(emptied_code, f"{message}: {quote_all(emptied)}."))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            wanted, kept = (column[~flags] if flags.any() else column for flags in (is_excluded, is_dropped))
+            examples = column if census.sees_all else rows_of(column, first_rows(column))
+            levels = _Levels(examples, levels_used(wanted), levels_used(kept))
+            notes += census.notes(("levels", name), levels, partial(_notes_on_levels, name, name in ids))
+    return notes
+
+
+def _notes_on_dropped(parts: Sequence[Dropped]) -> list[Note]:
+    rows_read, by_reason = Dropped.of_all(parts)
+    if not by_reason:
+        return []
+    share = f"{sum(by_reason.values()):,} of {counted(rows_read, 'row')}"
+    return [Note(Code.ROWS_DROPPED, f"Dropped {share}: {_by_reason(by_reason)}.")]
+
+
+def _notes_on_levels(name: str, is_id: bool, parts: Sequence[_Levels]) -> list[Note]:
+    if is_id:
+        kind, similar_code, emptied_code = "subject", Code.SIMILAR_SUBJECTS, Code.SUBJECTS_EMPTIED
+    else:
+        kind, similar_code, emptied_code = "level", Code.SIMILAR_LEVELS, Code.LEVELS_EMPTIED
+    examples, is_wanted, is_kept = zip(*parts, strict=True)
+    column, notes = examples[0] if len(parts) == 1 else in_file_order(examples), []
+    for as_numbers, cause in (
+        (False, "differ only in case, spacing or a stop"),
+        (True, "are the same number"),
+    ):
+        if lookalikes := quote_lookalikes(without_unused(column), as_numbers=as_numbers):
+            message = f"{quote(name)} has {lookalikes}, which {cause}. They were kept as different {kind}s."
+            notes.append(Note(similar_code, message))
+    # A level that model.where leaves out needs no note, since the user meant it to go.
+    if len(emptied := levels_of(column)[np.any(is_wanted, axis=0) & ~np.any(is_kept, axis=0)]):
+        message = f"No rows are left of {counted(len(emptied), kind)} in {quote(name)}"
+        notes.append(Note(emptied_code, f"{message}: {quote_all(emptied)}."))
     return notes
 
 

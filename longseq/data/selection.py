@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags, Integers
+from longseq.base.census import Census
 from longseq.base.notes import InputError, Note
 from longseq.data.columns.variable import Variable
 from longseq.data.expressions.blanks import (
@@ -38,7 +40,7 @@ from longseq.data.outcome import (
     notes_on_trials,
     with_denominators,
 )
-from longseq.data.rows import rows_to_drop
+from longseq.data.rows import Dropped, rows_to_drop
 
 EXCLUDED = "model.where false"
 
@@ -51,7 +53,7 @@ class Selection:
     columns: Mapping[str, pd.Series]  # They include the lagged columns and the outcome.
     is_dropped: Flags
     is_excluded: Flags  # These rows are dropped because model.where is false.
-    dropped: Mapping[str, int]  # The number of rows, by reason.
+    dropped: Dropped
     history: History
     notes: tuple[Note, ...]
 
@@ -71,8 +73,11 @@ def select_rows(
     if not outcome.is_in_data:
         computed_here.append(outcome)
     names = {name for expression in computed_here for name in expression.sources}
-    variables = {name: Variable.of(typed[name], label_codes.get(name, {}), model) for name in names}
-    history = History(Scope(model, variables))
+    census = rows.census.about("all rows")
+    variables = {
+        name: Variable.of(typed[name], label_codes.get(name, {}), model, census) for name in sorted(names)
+    }
+    history = History(Scope(model, variables, census=census))
     undefined = history.fit(specification.lags, data, rows)
     notes = list(notes_on_lagged_outcome(specification, history))
 
@@ -97,7 +102,7 @@ def select_rows(
         for name in (outcome.name, *model.amounts):
             data[name] = data[name].where(is_wanted | data[name].isna(), 1.0)
 
-    model, denominator_notes = with_denominators(model, data[outcome.name], data)
+    model, denominator_notes = with_denominators(model, data[outcome.name], data, census)
     empty = empty_rows(model, data[outcome.name], data)
     trials = None if model.trials is None else data[model.trials]
     if trials is not None and is_condition:
@@ -105,15 +110,18 @@ def select_rows(
     data[outcome.name], rounding_notes = checked_outcome(data[outcome.name], model, trials)
     notes += [*denominator_notes, *rounding_notes]
 
-    while True:
-        in_order = {name: missing[name] for name in data if name in missing}
-        is_dropped, dropped = rows_to_drop({EXCLUDED: is_excluded, **empty}, in_order)
+    for attempt in count():
+        census = rows.census.about(("kept rows", attempt))
+        is_dropped, dropped = rows_to_drop(
+            {EXCLUDED: is_excluded, **empty}, {name: missing.get(name) for name in data}, census
+        )
         # A term such as `x > mean(x) | z > 0` is computed on the rows that are left, so it is tried on those again.
-        if not (undecided := _undecided(specification, data, label_codes, history, ~is_dropped)):
+        undecided = _undecided(specification, data, label_codes, history, ~is_dropped, census)
+        if not census.any("undecided", bool(undecided)):
             break
         missing = joined([missing, undecided])
     if trials is not None:
-        notes += notes_on_trials(data[outcome.name][~is_dropped], trials[~is_dropped])
+        notes += notes_on_trials(data[outcome.name][~is_dropped], trials[~is_dropped], census)
     notes += notes_on_excluded_values(specification, history, data, rows, is_excluded, ~is_dropped)
     return Selection(model, data, is_dropped, is_excluded, dropped, history, (*notes, *history.scope.notes))
 
@@ -124,20 +132,27 @@ def _undecided(
     label_codes: Mapping[str, Any],
     history: History,
     is_kept: Flags,
+    census: Census,
 ) -> Missing:
     """Return those of the kept rows in which blanks leave a term or a stratum undecided."""
     model, missing = history.scope.model, list[Missing]()
     for expression in (*specification.formula.factors, *specification.strata):
-        if not may_skip_blanks(expression, data):
+        if (
+            not census.any(("blanks", expression.name), may_skip_blanks(expression, data))
+            or not is_kept.any()
+        ):
             continue
         kept = {name: data[name][is_kept] for name in expression.variables}
         variables = {
             name: history.scope.variables[name]
             if name in history.lagged
-            else Variable.of(column, label_codes.get(name, {}), model)
+            else Variable.of(column, label_codes.get(name, {}), model, census)
             for name, column in kept.items()
         }
-        missing.append(EvaluationWithBlanks(expression, kept, Scope(model, variables), {}).missing())
+        evaluation = EvaluationWithBlanks(expression, kept, Scope(model, variables, census=census), {})
+        if not census.sees_all and not may_skip_blanks(expression, kept):
+            evaluation.run()  # These rows count in any summary that another partition needs.
+        missing.append(evaluation.missing())
     return in_all_rows({name: flags for name, flags in joined(missing).items() if flags.any()}, is_kept)
 
 

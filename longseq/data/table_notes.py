@@ -1,16 +1,22 @@
 """Signs that a table is not what its owner thinks. Each gives a note and no error, since the table may be right."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from longseq.base.arrays import Flags, Floats, Integers
+from longseq.base.arrays import Floats, Integers
+from longseq.base.census import Census
 from longseq.base.codes import Code
 from longseq.base.notes import Note
+from longseq.base.ordered import Tally
 from longseq.base.quoting import counted, quote, quote_all, quote_rows
+from longseq.data.columns.categories import natural_order
 from longseq.data.columns.dates import to_days
+from longseq.data.columns.examples import Examples, in_file_order, rows_of
 from longseq.data.columns.strays import Strays
 
 LONG_SUBJECT = 20  # Among subjects with so many rows, one with a single row may be a mistyped id.
@@ -25,15 +31,20 @@ LEAST_DISTINCT_ROWS = 20  # It is hardly chance that so many rows all occur a mu
 Hashes = NDArray[np.uint64]
 
 
-def zeros_left_out(count: Floats, outcome_name: str) -> Iterator[Note]:
-    """Yield a note if counts are often 1 but never 0.
+def zeros_left_out(count: Floats, outcome_name: str, census: Census) -> list[Note]:
+    """Return a note if counts are often 1 but never 0."""
+    ones_and_twos = None if count.min() == 0 else (int((count == 1).sum()), int((count == 2).sum()))
+    return census.notes("zeros", ones_and_twos, partial(_notes_on_zeros, outcome_name))
 
-    With n1 ones and n2 twos, a mixture of Poisson counts has at least n1^2 / (2 n2) zeros on average (Chao 1987).
+
+def _notes_on_zeros(outcome_name: str, parts: Sequence[tuple[int, int] | None]) -> Iterator[Note]:
+    """With n1 ones and n2 twos, a mixture of Poisson counts has at least n1^2 / (2 n2) zeros on average (Chao 1987).
+
     The form used, n1 (n1 - 1) / (2 (n2 + 1)), is defined when there are no twos as well.
     """
-    if count.min() != 1:
+    if None in parts:
         return
-    ones, twos = int((count == 1).sum()), int((count == 2).sum())
+    ones, twos = map(sum, zip(*filter(None, parts), strict=True))
     if ones * (ones - 1) / (2 * (twos + 1)) >= MISSING_ZEROS:
         yield Note(
             Code.ZEROS_MISSING,
@@ -43,14 +54,17 @@ def zeros_left_out(count: Floats, outcome_name: str) -> Iterator[Note]:
         )
 
 
-def stray_subjects(subject: Integers, labels: Sequence[str]) -> Iterator[Note]:
-    """Yield a note if some subjects have one row, while the others are long."""
+def stray_subjects(subject: Integers, labels: Sequence[str], census: Census) -> list[Note]:
+    """Return a note if some subjects have one row, while the others are long."""
     lengths = np.bincount(subject)
-    lone_labels = [labels[code] for code in np.flatnonzero(lengths == 1).tolist()]
-    if not 0 < len(lone_labels) < len(lengths):
-        return
-    usual_length = np.median(lengths[lengths > 1])
-    if usual_length >= LONG_SUBJECT:
+    finding = [labels[code] for code in np.flatnonzero(lengths == 1).tolist()], lengths[lengths > 1]
+    return census.notes("one-row subjects", finding, _notes_on_lone_rows)
+
+
+def _notes_on_lone_rows(parts: Sequence[tuple[list[str], Integers]]) -> Iterator[Note]:
+    lone_labels = sorted((label for labels, _ in parts for label in labels), key=natural_order)
+    lengths = np.concatenate([lengths for _, lengths in parts])
+    if lone_labels and len(lengths) and (usual_length := np.median(lengths)) >= LONG_SUBJECT:
         yield Note(
             Code.ONE_ROW_SUBJECTS,
             f"Subjects have about {usual_length:,.0f} rows, but {quote_all(lone_labels)} only one. That may be "
@@ -58,61 +72,107 @@ def stray_subjects(subject: Integers, labels: Sequence[str]) -> Iterator[Note]:
         )
 
 
-def stray_times(times: pd.Series) -> Iterator[Note]:
-    """Yield a note if a few dates lie years from the rest. They would stretch splines and trends in time."""
-    if times.dtype.kind == "M" and (strays := Strays.among(to_days(times), are_days=True)) is not None:
-        yield Note(
-            Code.STRAY_TIMES,
-            f"{quote(times.name)} has {quote_rows(times, strays.flags)}, far from the other dates. If that is a "
-            "mistake, correct it, or list it in data.missing.",
-        )
+def stray_times(times: pd.Series, census: Census) -> list[Note]:
+    """Return a note if a few dates lie years from the rest. They would stretch splines and trends in time."""
+    if times.dtype.kind != "M":
+        return []
+    days = to_days(times)
+    if census.sees_all:
+        strays = Strays.among(days, are_days=True)
+        return [] if strays is None else [_note_on_strays(times.name, quote_rows(times, strays.flags))]
+    ends = rows_of(times, np.unique([days.argmin(), days.argmax()]))
+    return census.notes("stray times", (Tally.of([np.floor(days)]), ends), _notes_on_stray_days)
+
+
+def _notes_on_stray_days(parts: Sequence[tuple[Tally, pd.Series]]) -> Iterator[Note]:
+    """Each partition gives its rows' days, and its earliest and latest row."""
+    days, ends = Tally.merged([tally for tally, _ in parts]), in_file_order([rows for _, rows in parts])
+    thinned = np.repeat(
+        days.values, np.ceil(days.counts * min(ROWS_EXAMINED / days.size, 1)).astype(np.int64)
+    )
+    if (strays := Strays.among(thinned, are_days=True)) is not None:
+        stray_days = thinned[strays.flags]
+        shown = ends[np.isin(np.floor(to_days(ends)), stray_days)].iloc[:3]
+        examples = Examples(shown, int(days.counts @ np.isin(days.values, stray_days)))
+        yield _note_on_strays(ends.name, Examples.quoted([examples], len(shown)))
+
+
+def _note_on_strays(name: object, rows: str) -> Note:
+    return Note(
+        Code.STRAY_TIMES,
+        f"{quote(name)} has {rows}, far from the other dates. If that is a mistake, correct it, or list it in "
+        "data.missing.",
+    )
+
+
+class _Copies(NamedTuple):
+    """What a sample of the rows shows. The counts stand for all the rows that it was taken from."""
+
+    rows: float
+    repeats: float = 0
+    multiple: int = 1  # Each row occurs a multiple of this many times.
+    # So many rows with events share their covariates with another, and so many their outcome too.
+    tied: float = 0
+    agreeing: float = 0
+    # These are the same after the outcomes are shuffled within subjects.
+    tied_by_chance: float = 0
+    agreeing_by_chance: float = 0
 
 
 def repeated_rows(
-    outcome: Floats, subject: Integers, time: Floats | None, covariates: Sequence[np.ndarray]
-) -> Iterator[Note]:
-    """Yield a note if many rows are copies of others. `covariates` are all the model's other columns."""
-    if time is not None and _is_ordered_without_ties(subject, time):
-        return
+    outcome: Floats, subject: Integers, time: Floats | None, covariates: Sequence[np.ndarray], census: Census
+) -> list[Note]:
+    """Return a note if many rows are copies of others. `covariates` are all the model's other columns."""
+    finding = _Copies(len(outcome))
+    if time is None or not _is_ordered_without_ties(subject, time):
+        most = ROWS_EXAMINED if census.sees_all else ROWS_EXAMINED // 10
+        finding = _copies_in_sample(outcome, subject, time, covariates, len(outcome) // most + 1)
+    return census.notes("repeated rows", finding, _notes_on_copies)
+
+
+def _copies_in_sample(
+    outcome: Floats, subject: Integers, time: Floats | None, covariates: Sequence[np.ndarray], stride: int
+) -> _Copies:
     # Rows are sampled by a hash of their values, so that a row and its copies are all taken or all left.
     sampling_key = _hashed([subject, *(covariates if time is None else [time])])
-    sample = np.flatnonzero(sampling_key % np.uint64(len(sampling_key) // ROWS_EXAMINED + 1) == 0)
+    sample = np.flatnonzero(sampling_key % np.uint64(stride) == 0)
     covariate_key = _hashed([sampling_key[sample], *(values[sample] for values in covariates)])
     outcome, subject = outcome[sample], subject[sample]
     copies = _copies(_hashed([covariate_key, outcome]))
-    distinct = round(float(np.sum(1 / copies)))
-    repeats = len(outcome) - distinct
-    if repeats < max(LEAST_REPEATS, LEAST_REPEATED_SHARE * len(outcome)):
-        return
-    is_multiplied = distinct >= LEAST_DISTINCT_ROWS and np.gcd.reduce(copies) > 1
-    if is_multiplied or _agree_beyond_chance(outcome, subject, covariate_key):
-        yield Note(
-            Code.REPEATED_ROWS,
-            f"{repeats / len(outcome):.0%} of the rows repeat another exactly, in every column that the model uses, "
-            "as when a file is appended twice or a merge multiplies rows. Copies carry no information, yet they "
-            "count as if they did. Remove them.",
-        )
-
-
-def _agree_beyond_chance(outcome: Floats, subject: Integers, covariate_key: Hashes) -> bool:
-    """Return whether rows with equal covariates have equal outcomes more often than after a shuffle within subjects.
-
-    Distinct rows can have equal covariates, as two trips on one day do. Zeros are left out, since they agree often.
-    """
+    if not (repeats := len(outcome) - round(float(np.sum(1 / copies)))):
+        return _Copies(stride * len(outcome))
+    # Distinct rows can have equal covariates, as two trips on one day do. Zeros are left out, since they agree often.
     is_tied = _copies(covariate_key) > 1
 
-    def has_copy(values: Floats) -> Flags:
-        return _copies(_hashed([covariate_key, values]))[is_tied & (values > 0)] > 1
+    def tied_and_agreeing(values: Floats) -> tuple[int, int]:
+        has_copy = _copies(_hashed([covariate_key, values]))[is_tied & (values > 0)] > 1
+        return stride * len(has_copy), stride * int(has_copy.sum())
 
     shuffled = np.empty_like(outcome)
     random_order = np.lexsort((np.random.default_rng(0).random(len(outcome)), subject))
     shuffled[np.argsort(subject)] = outcome[random_order]
-    observed, by_chance = has_copy(outcome), has_copy(shuffled)
-    return bool(
-        observed.sum() >= 2 * LEAST_REPEATS
-        and observed.mean() >= LEAST_AGREEMENT
-        and by_chance.sum() <= MOST_CHANCE_AGREEMENT * len(by_chance)
+    agreement = *tied_and_agreeing(outcome), *tied_and_agreeing(shuffled)
+    return _Copies(stride * len(outcome), stride * repeats, int(np.gcd.reduce(copies)), *agreement)
+
+
+def _notes_on_copies(parts: Sequence[_Copies]) -> Iterator[Note]:
+    rows, repeats, _, tied, agreeing, tied_by_chance, agreeing_by_chance = np.sum(parts, axis=0)
+    if repeats < max(LEAST_REPEATS, LEAST_REPEATED_SHARE * rows):
+        return
+    is_multiplied = (
+        rows - repeats >= LEAST_DISTINCT_ROWS and np.gcd.reduce([part.multiple for part in parts]) > 1
     )
+    agree_beyond_chance = (
+        agreeing >= max(2 * LEAST_REPEATS, LEAST_AGREEMENT * tied)
+        and agreeing_by_chance <= MOST_CHANCE_AGREEMENT * tied_by_chance
+    )
+    if is_multiplied or agree_beyond_chance:
+        yield Note(
+            Code.REPEATED_ROWS,
+            f"{repeats / rows:.0%} of the rows repeat another exactly, in every column that the model uses, "
+            "as when a file is appended twice or a merge multiplies rows. Copies carry no information, yet they "
+            "count as if they did. Remove them.",
+        )
 
 
 def _is_ordered_without_ties(subject: Integers, time: Floats) -> bool:

@@ -39,7 +39,7 @@ def text_ids(text: Text) -> pd.Categorical:
             f"{text.name} has {text.quote_rows(rounded)}: a spreadsheet has rounded these ids, so different "
             "ones may have merged. Export them again, formatted as text."
         )
-    return _with_levels(text, values, sorted(set(values), key=_natural_order))
+    return _with_levels(text, values, sorted(set(values), key=natural_order))
 
 
 def number_categories(column: pd.Series, *, as_ids: bool = False) -> pd.Categorical:
@@ -162,7 +162,7 @@ def _with_levels(text: Text, values: list[str], levels: list[str]) -> pd.Categor
     return from_codes(text.by_row(np.array([code_of[value] for value in values], np.int64), -1), levels)
 
 
-def _natural_order(label: str) -> tuple[list[Any], str]:
+def natural_order(label: str) -> tuple[list[Any], str]:
     """Returns a sort key in which runs of digits compare as numbers."""
     parts: list[Any] = _DIGITS.split(label)
     parts[1::2] = map(int, parts[1::2])

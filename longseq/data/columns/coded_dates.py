@@ -1,12 +1,14 @@
 """Dates stored as digits, such as 202412. As numbers they would put 89 months between December and January."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Floats
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import quote, quote_rows
@@ -43,19 +45,25 @@ CODINGS = {
 }
 
 
-def coding_of(column: pd.Series, time_format: str | None, *, is_time: bool = False) -> str | None:
+def coding_of(
+    column: pd.Series, time_format: str | None, *, is_time: bool = False, census: Census = ALL_ROWS
+) -> str | None:
     """Returns the format in which all of a column's numbers are dates, or None if they should stay numbers."""
     values = column.to_numpy()
-    first = values[:_SCREENED_ROWS]
-    if (
-        not len(first)
-        or ((first < LEAST_CODED_DATE) | (first > _GREATEST_CODED_DATE)).any()
-        or (first % 1 > 0).any()
-    ):
+    first, distinct = values[:_SCREENED_ROWS], None
+    is_ruled_out = ((first < LEAST_CODED_DATE) | (first > _GREATEST_CODED_DATE)).any() or (
+        first % 1 > 0
+    ).any()
+    if not is_ruled_out and (format_among(first, CODINGS) or np.isnan(values).all()):
+        distinct = np.unique(values[~np.isnan(values)])
+    return census.settle(("coding", column.name), distinct, partial(_coding_among, time_format, is_time))
+
+
+def _coding_among(time_format: str | None, is_time: bool, parts: Sequence[Floats | None]) -> str | None:
+    """Each part gives its distinct numbers, or None if they are no dates."""
+    if len(candidates := [part for part in parts if part is not None]) < len(parts):
         return None
-    if format_among(first, CODINGS) is None:
-        return None
-    distinct = np.unique(values[~np.isnan(values)])
+    distinct = np.unique(np.concatenate(candidates))
     if time_format in CODINGS and format_among(distinct, [time_format]):
         return time_format
     if (date_format := format_among(distinct, CODINGS)) is None:
@@ -92,11 +100,11 @@ def dates_of(column: pd.Series, date_format: str, time_zone: str | None) -> pd.S
     return in_zone(pd.Series(dates, index=column.index, name=column.name), time_zone)
 
 
-def as_times(column: pd.Series, model: Model, notes: list[Note]) -> pd.Series:
+def as_times(column: pd.Series, model: Model, notes: list[Note], census: Census = ALL_ROWS) -> pd.Series:
     """Returns a typed time column, converted to dates, with a note, if its numbers are coded dates."""
     if (
         column.dtype.kind == "M"
-        or (date_format := coding_of(column, model.time_format, is_time=True)) is None
+        or (date_format := coding_of(column, model.time_format, is_time=True, census=census)) is None
     ):
         return column
     notes.append(note_on_coding(str(column.name), date_format))

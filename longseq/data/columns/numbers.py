@@ -1,8 +1,8 @@
 """Numbers written as text."""
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from longseq.base.arrays import Flags, Floats, Integers
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.notes import InputError
 from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.text import MISSING, Spelling, Text, as_text, to_text
@@ -37,6 +38,7 @@ _MOST_BINARY_PLACES = 20  # No clock or instrument is taken to count in smaller 
 _ZERO_BITS_AGAINST_SIX_DIGITS, _ZERO_BITS_AGAINST_SEVEN = 24, 8
 # Half of all k / 256 need eight binary places, so this quantile is eight despite stray values.
 _USUAL_PLACES = 0.75
+_EVIDENCE = 4096  # A partition shows so many of its fractions, which is far more than the rules need.
 
 
 def is_logical(text: Text) -> bool:
@@ -71,25 +73,33 @@ def as_codes(column: pd.Series, codes: Mapping[str, Any], *, is_logical: bool) -
     return column.astype(object).map(code_of, na_action="ignore")
 
 
-def as_decimals(values: Floats) -> Floats:
+def as_decimals(values: Floats, census: Census = ALL_ROWS) -> Floats:
     """Returns the values with each single-precision number replaced by the short decimal that it stands for.
 
     For example, float32 and Stata's float store 0.08 as 0.079999998. Binary fractions such as k / 256 are exact as
-    they are stored, and stay. One value may pass for either, so the whole column decides: pass all of it.
+    they are stored, and stay. One value may pass for either, so the whole column decides: pass all of it, or a census.
     """
     with np.errstate(all="ignore"):
         is_fraction, is_single = np.floor(values) < values, values.astype(np.float32) == values
-        if not (is_fraction & is_single).any():
+        may_move = (is_fraction & is_single).any()
+        codes, stored = pd.factorize(values[is_fraction]) if may_move else (None, values[is_fraction][:1])
+        binary = census.settle("decimals", stored if census.sees_all else _evidence_among(stored), _Binary.of)
+        if codes is None or binary is None:
             return values
-        codes, stored = pd.factorize(values[is_fraction])
         decimals, digits = _short_decimals(stored)
-        is_moved = (digits > 0) & (decimals != stored)
-        if not is_moved.any():
-            return values
-        is_moved &= ~_is_binary(stored, digits, is_plain=decimals == stored)
+        is_moved = (digits > 0) & (decimals != stored) & ~binary.flags(stored, digits)
     values = values.copy()
     values[is_fraction] = np.where(is_moved, decimals, stored)[codes]
     return values
+
+
+def _evidence_among(stored: Floats) -> Floats:
+    """Returns enough of a partition's distinct fractions to decide by: neighbours, and the one with most bits."""
+    if len(stored) <= _EVIDENCE:
+        return stored
+    ordered = np.sort(stored)
+    middle = (len(ordered) - _EVIDENCE) // 2
+    return np.append(ordered[middle : middle + _EVIDENCE], stored[_bits_and_places(stored)[0].argmax()])
 
 
 def _short_decimals(stored: Floats) -> tuple[Floats, Integers]:
@@ -107,19 +117,48 @@ def _short_decimals(stored: Floats) -> tuple[Floats, Integers]:
     return decimals, digits
 
 
-def _is_binary(stored: Floats, digits: Integers, is_plain: Flags) -> Flags:
-    """Returns which of a column's distinct fractions are exact in binary, and stand for no decimal.
-
-    A decimal fills all the bits that it is given, while k / 256 leaves the last ones 0. Values such as 0.5, which
-    `is_plain` marks, are exact both ways and prove nothing.
-    """
+def _bits_and_places(stored: Floats) -> tuple[Integers, Integers]:
+    """Returns how many significant bits each value has, and how many binary places."""
     mantissa, exponent = np.frexp(np.abs(stored))
     whole = np.ldexp(mantissa, _DOUBLE_BITS).astype(np.int64)
     bits = _DOUBLE_BITS - np.bitwise_count((whole & -whole) - 1).astype(np.int64)
-    places = bits - exponent
+    return bits, bits - exponent
+
+
+class _Binary(NamedTuple):
+    """The rule for which of a column's fractions are exact in binary, and stand for no decimal."""
+
+    most_places: float  # Those with up to so many binary places are.
+    has_doubles: (
+        bool  # The column was not stored in single precision, so each value takes its shorter reading.
+    )
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def of(parts: Sequence[Floats]) -> "_Binary | None":
+        """From the distinct fractions. It is None if none of them could stand for a decimal."""
+        stored = parts[0] if len(parts) == 1 else np.unique(np.concatenate(parts))
+        decimals, digits = _short_decimals(stored)
+        if not ((digits > 0) & (decimals != stored)).any():
+            return None
+        return _binary_rule(stored, digits, is_plain=decimals == stored)
+
+    def flags(self, stored: Floats, digits: Integers) -> Flags:
+        bits, places = _bits_and_places(stored)
+        return np.asarray(
+            bits < (digits - 1) * np.log2(10) if self.has_doubles else places <= self.most_places
+        )
+
+
+def _binary_rule(stored: Floats, digits: Integers, is_plain: Flags) -> _Binary:
+    """A decimal fills all the bits that it is given, while k / 256 leaves the last ones 0.
+
+    Values such as 0.5, which `is_plain` marks, are exact both ways and prove nothing.
+    """
+    bits, places = _bits_and_places(stored)
     finest, has_doubles = places[~is_plain].max(), (bits > _SINGLE_BITS).any()
 
-    zero_bits = _SINGLE_BITS - exponent - finest
+    zero_bits = _SINGLE_BITS - (bits - places) - finest
     is_evidence = ~is_plain & (zero_bits > 0)
     # 2020.1 and 2021.1 end in the same bits, so each fractional part counts once.
     _, first = np.unique(np.abs(stored[is_evidence]) % 1, return_index=True)
@@ -130,10 +169,10 @@ def _is_binary(stored: Floats, digits: Integers, is_plain: Flags) -> Flags:
         # Large values leave no bits over. They show themselves by needing more, or by taking every step in turn.
         is_binary_column = has_doubles or np.median(np.diff(np.sort(stored))) == 2.0**-finest
     if is_binary_column:  # A code such as -999.9 among them is still a decimal.
-        return np.asarray(places <= np.quantile(places[~is_plain], _USUAL_PLACES, method="higher"))
-    if has_doubles:  # The column was not stored in single precision, so each value takes its shorter reading.
-        return np.asarray(bits < (digits - 1) * np.log2(10))
-    return np.zeros(len(stored), dtype=bool)
+        return _Binary(
+            float(np.quantile(places[~is_plain], _USUAL_PLACES, method="higher")), has_doubles=False
+        )
+    return _Binary(-np.inf, bool(has_doubles))
 
 
 def to_numbers(text: Text, spelling: Spelling, advice: str = "") -> Floats:

@@ -1,7 +1,9 @@
-"""Other libraries' tables as DataFrames."""
+"""Other libraries' tables as DataFrames, and pieces of a column as one."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -40,3 +42,18 @@ def from_arrow(values: pa.ChunkedArray, field: pa.Field) -> pd.Series:
         # polars lists such levels as it met them, which would make the reference depend on the order of the rows.
         return column.cat.reorder_categories(column.cat.categories.sort_values())
     return column
+
+
+def concatenated(pieces: Sequence[pd.Series]) -> pd.Series:
+    """Return the pieces one under another, in their own type if they share one."""
+    dtypes = {piece.dtype for piece in pieces}
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes) and len(dtypes) > 1:
+        levels = list(dict.fromkeys(level for piece in pieces for level in piece.cat.categories))
+        pieces = [piece.cat.set_categories(levels, ordered=False) for piece in pieces]
+    elif len(dtypes) > 1 and all(isinstance(dtype, pd.DatetimeTZDtype) for dtype in dtypes):
+        is_one_zone = len({str(piece.dt.tz) for piece in pieces}) == 1
+        pieces = pieces if is_one_zone else [piece.dt.tz_convert("UTC") for piece in pieces]
+    elif len({dtype.kind for dtype in dtypes}) > 1:
+        are_numbers = all(dtype.kind in "iufb" for dtype in dtypes)
+        pieces = [piece.astype(np.float64 if are_numbers else object) for piece in pieces]
+    return pd.concat([piece.reset_index(drop=True) for piece in pieces], ignore_index=True)

@@ -3,15 +3,17 @@
 Files and DataFrames both come through here, and a typed column passes through unchanged.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import quote, quote_rows
@@ -33,6 +35,7 @@ from longseq.data.columns.durations import (
     from_seconds,
     to_durations,
 )
+from longseq.data.columns.examples import first_rows, in_file_order, rows_of
 from longseq.data.columns.numbers import (
     ANY_NUMBER,
     NO_NUMBER,
@@ -42,6 +45,7 @@ from longseq.data.columns.numbers import (
     to_numbers,
     truth,
 )
+from longseq.data.columns.tables import concatenated
 from longseq.data.columns.text import MISSING, Spelling, Text, to_text
 from longseq.data.model import Model, Role
 
@@ -51,6 +55,7 @@ ORDERS = (
 )
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 _LAST_SPREADSHEET_DAY = 2_958_465  # This is 9999-12-31.
+_WITNESSES = 2000  # So many of a partition's distinct values help to decide a column's type.
 _FEW_LEVELS = 20  # Up to this many distinct values may well be categories; more look like measurements.
 # A number with a unit or a qualifier, such as $5, 12% or <0.1.
 _WITH_UNIT = r"[$€£<>~(]? ?[-+]?\d[\d.,]* ?(?:[-%€)]|[\pL°/]{1,6})?"
@@ -67,10 +72,44 @@ class ColumnTyper:
     labels: dict[str, Mapping[str, Any]] = field(default_factory=dict)
     # The order of each date column's fields. It is filled as they are read, or given so that new rows follow it.
     orders: dict[str, str] = field(default_factory=dict)
+    census: Census = ALL_ROWS
 
     def typed(self, column: pd.Series, role: Role) -> pd.Series:
         """Returns the column in the type that its role needs, with codes for missing values made missing."""
         column = _in_plain_dtype(column)
+        if self.census.sees_all or (
+            column.dtype.kind in "iufbmM" and role not in (Role.CATEGORY, Role.SUBJECT)
+        ):
+            return self._typed(column, role)
+        if role is Role.SUBJECT and isinstance(column.dtype, pd.CategoricalDtype):
+            return (
+                column  # The ids of all partitions were typed together, when their subjects were dealt out.
+            )
+        return self._typed_as_a_whole(column, role)
+
+    def _typed_as_a_whole(self, column: pd.Series, role: Role) -> pd.Series:
+        """Types a partition's column beside values from all the others, so that all come to the same type and levels."""
+        census, alone = self.census.about(column.name), replace(self, census=ALL_ROWS)
+        rows, reading_of = first_rows(column), partial(_Reading.of, replace(alone, notes=[], labels={}), role)
+        sample = rows[:: len(rows) // _WITNESSES + 1]
+        reading = census.settle("sample", column.take(sample).reset_index(drop=True), reading_of)
+        if reading.levels is not None and census.any("many", len(sample) < len(rows)):
+            reading = census.settle("levels", column.take(rows).reset_index(drop=True), reading_of)
+        try:
+            typed = alone._typed(_beside(column, reading.witnesses), role)
+        except InputError:
+            # The message is made again with the places of the rows, which are too slow to write out unless needed.
+            placed = census.settle("places", rows_of(column, sample), partial(_Reading.of, None, role))
+            alone._typed(placed.witnesses, role)
+            alone._typed(column, role)
+            raise
+        if len(census.settle("types", frozenset([str(typed.dtype)]), _union)) > 1 and typed.dtype.kind == "M":
+            typed = (
+                typed if typed.dt.tz is None else typed.dt.tz_convert("UTC")
+            )  # A sample can miss a rare offset.
+        return _like(column, typed.array[: len(column)])
+
+    def _typed(self, column: pd.Series, role: Role) -> pd.Series:
         if role is Role.CONSTANT or (role is Role.COMPARED and column.dtype.kind in "fbmM"):
             role = Role.COVARIATE
         if column.dtype.kind == "M" and self.spelling.missing:
@@ -108,7 +147,10 @@ class ColumnTyper:
     def _from_numbers(self, column: pd.Series, role: Role) -> pd.Series:
         if self.spelling.missing:
             codes = pd.to_numeric(pd.Series(self.spelling.missing), errors="coerce").dropna()
-            stored = _like(column, as_decimals(column.to_numpy(np.float64, na_value=np.nan)))
+            stored = _like(
+                column,
+                as_decimals(column.to_numpy(np.float64, na_value=np.nan), self.census.about(column.name)),
+            )
             column = column.mask(stored.isin(codes))
         if role in (Role.SUBJECT, Role.CATEGORY):
             return _like(column, number_categories(column, as_ids=role is Role.SUBJECT))
@@ -125,7 +167,7 @@ class ColumnTyper:
         """
         numbers = _like(column, column.to_numpy(np.float64, na_value=np.nan))
         are_digits_of_days, time_format = (
-            coding_of(numbers, None, is_time=True) == DAYS,
+            coding_of(numbers, None, is_time=True, census=self.census.about("days")) == DAYS,
             self.model.time_format,
         )
         if time_format is not None and "%m%d" in time_format.replace("%d%m", "%m%d"):
@@ -244,6 +286,38 @@ class ColumnTyper:
 
     def _note(self, code: Code, message: str) -> None:
         self.notes.append(Note(code, message))
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """Distinct values from all partitions, and what they are typed as. Only that need agree between rounds."""
+
+    witnesses: pd.Series = field(compare=False)
+    outcome: tuple[object, ...]
+    levels: tuple[Any, ...] | None = None
+
+    @staticmethod
+    def of(typer: ColumnTyper | None, role: Role, parts: Sequence[pd.Series]) -> "_Reading":
+        """Without a `typer`, the parts are examples that keep their places."""
+        if typer is None:
+            return _Reading(in_file_order(parts).drop_duplicates(), (len(parts),))
+        witnesses = concatenated(parts).drop_duplicates().rename(parts[0].name)
+        typer = replace(typer, notes=[], labels={}, orders=dict(typer.orders))
+        try:
+            typed = typer.typed(witnesses, role)
+        except InputError:
+            return _Reading(witnesses, ())
+        levels = tuple(levels_of(typed).tolist()) if isinstance(typed.dtype, pd.CategoricalDtype) else None
+        codes = sorted(typer.labels.get(str(witnesses.name), {}))
+        return _Reading(witnesses, (str(typed.dtype), typer.notes, typer.orders, codes), levels)
+
+
+def _beside(column: pd.Series, witnesses: pd.Series) -> pd.Series:
+    return concatenated([column, witnesses]).rename(column.name)
+
+
+def _union(parts: Sequence[frozenset[str]]) -> frozenset[str]:
+    return frozenset().union(*parts)
 
 
 def _swaps_day_and_month(dates: Dates, time_format: str | None) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags
+from longseq.base.census import ALL_ROWS
 from longseq.data.expressions.blank_rules import (
     AnyOperand,
     Choice,
@@ -164,7 +165,7 @@ class EvaluationWithBlanks(Evaluation):
     def _empty_value(self, node: ast.expr) -> Any:
         """Returns a column without rows, of the node's type if blanks can show it, since that counts in `ifelse`."""
         trial = copy(self)
-        trial._state, trial.scope = dict(self._state), replace(self.scope, notes=[])
+        trial._state, trial.scope = dict(self._state), replace(self.scope, notes=[], census=ALL_ROWS)
         with suppress(UnfitError):
             return _in_rows(trial._value(node), np.zeros(self._rows, dtype=bool))
         return pd.Series([], dtype=np.float64)

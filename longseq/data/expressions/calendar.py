@@ -34,7 +34,12 @@ def _named(numbers: pd.Series, kind: str) -> pd.Series:
 
 
 def year(date: Any, *, scope: Scope) -> pd.Series:
-    return pd.Series(number_categories(_clock(date, scope).year).as_ordered())
+    years = scope.with_all_levels(_clock(date, scope).year.astype(np.float64), _as_ordered)
+    return pd.Series(years.array)
+
+
+def _as_ordered(numbers: pd.Series) -> pd.Series:
+    return pd.Series(number_categories(numbers).as_ordered())
 
 
 def month(date: Any, *, scope: Scope) -> pd.Series:

@@ -1,16 +1,25 @@
 """Functions that make categories."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise, product
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from longseq.base.arrays import Flags
+from longseq.base.census import Census
 from longseq.base.quoting import quote_all
-from longseq.data.columns.categories import codes_of, from_codes, levels_of, number_categories, without_unused
+from longseq.data.columns.categories import (
+    codes_of,
+    from_codes,
+    levels_of,
+    levels_used,
+    number_categories,
+)
 from longseq.data.columns.text import as_text
 from longseq.data.expressions.operators import as_positions
 from longseq.data.expressions.scope import (
@@ -25,6 +34,7 @@ from longseq.data.expressions.scope import (
     on_the_clock,
     unwrapped,
 )
+from longseq.data.expressions.summaries import extremes
 from longseq.data.limits import check_design
 
 _END_WIDENING = 1000  # As in R, cut(x, 3) moves its outer breaks out by a thousandth of the range.
@@ -53,6 +63,22 @@ def categories_of(value: Any, scope: Scope) -> Categorised:
         return value
     if not isinstance(value, pd.Series):
         raise UnfitError(f"{describe(value)} is not a column. Give a column, or an expression of one")
+    if isinstance(value.dtype, pd.CategoricalDtype):
+        return _categories_of(scope, value)
+    return cast(Categorised, scope.with_all_levels(value, partial(_categories_of, scope)))
+
+
+def used_anywhere(column: pd.Series, census: Census) -> Flags:
+    """Returns whether each level occurs in some row of the data."""
+    # Until the levels are settled, partitions may have different numbers of them.
+    return census.settle(("used", len(levels_of(column))), levels_used(column), _in_any)
+
+
+def _in_any(parts: Sequence[Flags]) -> Flags:
+    return np.asarray(np.any(parts, axis=0))
+
+
+def _categories_of(scope: Scope, value: pd.Series) -> Categorised:
     codes = scope.codes(value)
     if is_text(value):
         column = as_categories(value)
@@ -100,7 +126,7 @@ def categorise(
     categorised = categories_of(x, scope)
     column = categorised.values
     if "levels" not in state:
-        observed = levels_of(without_unused(column)).tolist()
+        observed = levels_of(column)[used_anywhere(column, scope.census)].tolist()
         state["levels"] = observed if levels is None else _listed(levels, categorised)
     if levels is not None or labels is not None or not isinstance(x, Categorised):
         column = _recoded(column, state["levels"], is_listed=levels is not None and scope.is_fitting)
@@ -196,7 +222,7 @@ def cut(
         )
     if np.ndim(breaks) == 0:
         check_design(len(values), int(breaks), "cut()")
-        low, high = state.setdefault("range", (np.nanmin(values), np.nanmax(values)))
+        low, high = state.setdefault("range", extremes(values, scope.census))
         edges = np.linspace(low, high, max(int(breaks), 0) + 1)
         widening = (high - low) / _END_WIDENING
         edges[[0, -1]] = low - widening, high + widening
@@ -239,7 +265,9 @@ def interaction(*factors: Any, drop: bool = True, sep: str = ".", scope: Scope) 
 
     `drop` has no effect, since levels without rows are always left out of the design.
     """
-    columns = [categories_of(argument, scope).values for argument in reversed(factors)]
+    columns = [
+        categories_of(argument, scope.about(str(k))).values for k, argument in enumerate(reversed(factors))
+    ]
     sizes = [len(levels_of(column)) for column in columns]
     check_design(1, prod(sizes), "interaction()")
     names = [sep.join(map(as_text, levels[::-1])) for levels in product(*map(levels_of, columns))]

@@ -4,6 +4,7 @@ A formula may call any NumPy or pandas function, so no list of names would do. I
 again on reordered rows and on subsets, and the results are compared.
 """
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from longseq.base.arrays import Floats, Integers
 from longseq.base.notes import InputError
 from longseq.data.expressions.blanks import EvaluationWithBlanks, Missing, may_skip_blanks
 from longseq.data.expressions.scope import Scope, is_text, unwrapped
-from longseq.data.expressions.syntax import Expression
+from longseq.data.expressions.syntax import Expression, called
 
 # Sums taken in another order differ by rounding. Two results are the same within these tolerances.
 _RELATIVE_TOLERANCE = 1e-7
@@ -59,6 +60,11 @@ def evaluate(
     missing = evaluation.missing() if may_skip_blanks(expression, data) else {}
     if not evaluation.may_read_other_rows:
         return Evaluated(value, evaluation.scope, state, is_rowwise=True, missing=missing)
+    if (
+        not scope.census.sees_all
+    ):  # Of all that reads other rows, only a subject's own summary is allowed there.
+        is_rowwise = all(called(node) != "ave" for node in ast.walk(expression.tree))
+        return Evaluated(value, evaluation.scope, state, is_rowwise, missing)
     original = _comparable(value, quiet_scope)
     if original.shape[:1] != (rows,):  # It is not a value for each row, which the caller reports.
         return Evaluated(value, evaluation.scope, state, is_rowwise=True, missing=missing)

@@ -24,6 +24,7 @@ from longseq.data.expressions.operators import Operator, among, as_date, calcula
 from longseq.data.expressions.scope import (
     Scope,
     UnfitError,
+    as_categories,
     describe,
     is_date,
     is_duration,
@@ -123,7 +124,7 @@ class Evaluation:
             variables |= {
                 name: Variable(variable.dtype) for name, variable in variables.items() if variable.coded_as
             }
-        self.scope = replace(scope, variables=variables, by_clock=follows_clock)
+        self.scope = replace(scope, variables=variables, by_clock=follows_clock).about(expression.name)
         self.scope = replace(self.scope, dates=self._dates_in(expression.tree))
         self.may_read_other_rows = False  # It is set once library code runs that may not work row by row.
         self._given: Mapping[ast.expr, Any] = {}  # The values of nodes that were computed beforehand.
@@ -189,6 +190,8 @@ class Evaluation:
             raise
         except Exception as error:  # NumPy and pandas raise many types, with messages about their internals
             raise UnfitError(self._failure(node)) from error
+        if not self.scope.census.sees_all and is_text(value) and value.dtype != "category":
+            value = self.scope.about(key).with_all_levels(value, as_categories)
         if self._is_summary(value) and self._expression.columns_in(node):
             self._state[key] = value
         return value
@@ -206,7 +209,9 @@ class Evaluation:
             self.scope.notes.append(note_on_coding(name, variable.coded_as))
             return dates_of(column, variable.coded_as, self.scope.model.time_zone)
         if column.dtype == np.float64 and not self._expression.is_column:
-            return pd.Series(as_decimals(column.to_numpy()), name=name, copy=False)
+            return pd.Series(
+                as_decimals(column.to_numpy(), self.scope.census.about(name)), name=name, copy=False
+            )
         return column
 
     def _as_written(self, node: ast.expr) -> Any:
@@ -273,8 +278,9 @@ class Evaluation:
 
     def _comparison(self, node: ast.Compare) -> Any:
         """Returns the truth of a comparison, which may be a chain such as 0 < x < 1."""
-        scope, sides = replace(self.scope, dates=self._dates_in(node)), [node.left, *node.comparators]
-        outer_scope, self.scope = self.scope, scope
+        outer_scope, sides = self.scope, [node.left, *node.comparators]
+        self.scope = replace(outer_scope, dates=self._dates_in(node))
+        scope = self.scope.about(ast.unparse(node))
         values = [unwrapped(self._as_written(side)) for side in sides]
         minima = [
             np.fmin.reduce(np.ravel(value))
@@ -349,7 +355,7 @@ class Evaluation:
         signature = inspect.signature(function)
         context: dict[str, Any] = {}
         if "scope" in signature.parameters:
-            context["scope"] = self.scope
+            context["scope"] = self.scope.about(ast.unparse(node))
         if "state" in signature.parameters:
             context["state"] = self._state.setdefault(f"state of {ast.unparse(node)}", {})
         self.may_read_other_rows |= called(node) in ("ave", "map", "isin")

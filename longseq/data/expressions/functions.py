@@ -3,12 +3,14 @@
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longseq.base.census import ALL_ROWS
 from longseq.base.quoting import quote, quote_all
 from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.categories import as_labels, codes_of
@@ -31,6 +33,7 @@ from longseq.data.expressions.scope import (
     unwrapped,
     zone_of,
 )
+from longseq.data.expressions.summaries import quantiles, summary
 from longseq.data.expressions.syntax import LAG_FUNCTIONS
 from longseq.data.limits import MAX_LISTED
 
@@ -39,7 +42,7 @@ Function = Callable[..., Any]
 _MICROSECOND = pd.Timedelta(microseconds=1)
 _STEP_TOLERANCE = 1e-10  # With this, seq(0, 0.3, by=0.1) reaches its end, though 0.3 / 0.1 is just under 3.
 _NUMPY_NAMES = (
-    *("abs", "sign", "sqrt", "floor", "ceil", "trunc", "sum"),
+    *("abs", "sign", "sqrt", "floor", "ceil", "trunc"),
     *("exp", "exp2", "expm1", "log2", "log10", "log1p"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),
 )
@@ -71,17 +74,24 @@ def _keeping_dates(function: Function, values: Iterable[Any], scope: Scope) -> A
     return epoch + (pd.Series(elapsed) if elapsed.ndim else elapsed[()])
 
 
-def _summary(function: Function) -> Function:
+def _summary(name: str) -> Function:
     """Returns a formula function, such as `max`, that gives one value for a column or for a list."""
 
-    def summary(*x: Any, scope: Scope) -> Any:
+    def of_values(*x: Any, scope: Scope) -> Any:
         if len(x) > 1 and any(isinstance(part, pd.Series) for part in x):
             raise UnfitError(
                 "that is one number for all the rows. For one in each row, write pmin() or pmax()"
             )
-        return _keeping_dates(function, x if len(x) == 1 else [list(x)], scope)
+        return _keeping_dates(partial(summary, name, scope.census), x if len(x) == 1 else [list(x)], scope)
 
-    return summary
+    return of_values
+
+
+def _summary_of_numbers(name: str) -> Function:
+    def of_numbers(x: Any, *, scope: Scope) -> Any:
+        return summary(name, scope.census, scope.numbers(x))
+
+    return of_numbers
 
 
 def _by_row(function: Function, skipping: Function) -> Function:
@@ -94,8 +104,11 @@ def _by_row(function: Function, skipping: Function) -> Function:
 
 
 def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, scope: Scope) -> Any:
-    quantiles = [_keeping_dates(partial(np.quantile, q=share), [x], scope) for share in np.atleast_1d(probs)]
-    return quantiles if np.ndim(probs) else quantiles[0]
+    at_shares = (
+        partial(quantiles, probabilities=share, census=scope.census) for share in np.atleast_1d(probs)
+    )
+    found = [_keeping_dates(at_share, [x], scope) for at_share in at_shares]
+    return found if np.ndim(probs) else found[0]
 
 
 def ifelse(test: Any, yes: Any, no: Any, *, scope: Scope) -> Any:
@@ -109,7 +122,9 @@ def ifelse(test: Any, yes: Any, no: Any, *, scope: Scope) -> Any:
         return _keeping_dates(choose, (yes, no), scope)
     if is_text(yes) != is_text(no) and not isinstance(no if is_text(yes) else yes, str):
         return choose(*scope.numbers([yes, no]))  # Beside a number, a labelled value is its code.
-    return pd.Series(choose(*(as_character(branch, scope=scope) for branch in (yes, no))))
+    return pd.Series(
+        choose(*(as_character(branch, scope=replace(scope, census=ALL_ROWS)) for branch in (yes, no)))
+    )
 
 
 def as_character(x: Any, *, scope: Scope) -> Any:
@@ -219,7 +234,7 @@ def _round(x: Any, digits: float = 0, *, scope: Scope) -> Any:
 
 FUNCTIONS: dict[str, Function] = {
     **{name: _of_numbers(getattr(np, name)) for name in _NUMPY_NAMES},
-    **{name: _summary(getattr(np, name)) for name in ("min", "max", "mean", "median")},
+    **{name: _summary(name) for name in ("min", "max", "mean", "median")},
     **bases.SPLINES,
     **{name: getattr(windows, name) for name in LAG_FUNCTIONS},
     **{name: getattr(calendar, name) for name in ("year", "month", "weekday", "hour", "yearday")},
@@ -228,7 +243,7 @@ FUNCTIONS: dict[str, Function] = {
     **{name: getattr(assembly, name) for name in ("date", "paste", "paste0")},
     **dict.fromkeys(("I", "droplevels"), lambda x: x),
     **dict.fromkeys(("as_numeric", "as_double"), as_numeric),
-    **dict.fromkeys(("length", "len"), lambda x: len(x)),
+    **dict.fromkeys(("length", "len"), lambda x, *, scope: summary("length", scope.census, x)),
     "C": categorical.categorise,
     "as_ordered": categorical.ordered,
     "as_integer": lambda x, *, scope: np.trunc(as_numeric(x, scope=scope)),
@@ -239,9 +254,8 @@ FUNCTIONS: dict[str, Function] = {
     "is_na": lambda x: pd.isna(x),
     "xor": lambda x, y, *, scope: scope.condition(x) ^ scope.condition(y),
     "ceiling": _of_numbers(np.ceil),
-    "sd": _of_numbers(partial(np.std, ddof=1)),
-    "var": _of_numbers(partial(np.var, ddof=1)),
-    "IQR": _of_numbers(lambda x: np.quantile(x, 0.75) - np.quantile(x, 0.25)),
+    **{name: _summary_of_numbers(name) for name in ("sum", "sd", "var")},
+    "IQR": lambda x, *, scope: np.ptp(quantiles(scope.numbers(x), [0.25, 0.75], scope.census)),
     "qlogis": _of_numbers(lambda p: np.log(p / (1 - p))),
     "plogis": _of_numbers(lambda x: 1 / (1 + np.exp(-x))),
     "pmin": _by_row(np.minimum, np.fmin),

@@ -32,6 +32,7 @@ from longseq.data.expressions.scope import (
     truth_of,
     zone_of,
 )
+from longseq.data.expressions.summaries import extremes
 
 Operator = Callable[[Any, Any], Any]
 _MICROSECONDS_PER_DAY = 86_400e6
@@ -158,7 +159,11 @@ def _compare_categories(scope: Scope, relation: Operator, left: pd.Series, right
         )
     except NeverTrueError:
         raise never_true from None
-    if scope.is_fitting and not is_order and (result == (relation is operator.ne)).all():
+    if (
+        scope.is_fitting
+        and not is_order
+        and scope.census.all(("never", describe(right)), (result == (relation is operator.ne)).all())
+    ):
         raise never_true
     return result
 
@@ -197,12 +202,12 @@ def _compare_dates(scope: Scope, relation: Operator, left: Any, right: Any) -> A
     other = as_date(scope, right, left)
     if other is None:
         result = relation(scope.numbers(left), scope.numbers(right))
-        if scope.is_fitting and isinstance(right, Real) and np.ndim(result) and result.nunique() == 1:
-            days = scope.numbers(left)
-            if not days.min() <= right <= days.max():
+        if scope.is_fitting and isinstance(right, Real) and np.ndim(result):
+            first, last = extremes(scope.numbers(left).to_numpy(), scope.census)
+            if not first <= right <= last:
                 raise NeverTrueError(
-                    f"{describe(left)} holds dates, which as numbers run from {days.min():.6g} to "
-                    f"{days.max():.6g} days. Compare it with a date between quotes, as in '2024-03-01'"
+                    f"{describe(left)} holds dates, which as numbers run from {first:.6g} to "
+                    f"{last:.6g} days. Compare it with a date between quotes, as in '2024-03-01'"
                 )
         return result
     result = relation(left, other)
@@ -214,9 +219,11 @@ def _compare_dates(scope: Scope, relation: Operator, left: Any, right: Any) -> A
 def _check_literal(scope: Scope, relation: Operator, dates: pd.Series, moment: pd.Timestamp) -> None:
     """Refuses a written date that no row equals, and notes one that was probably meant as a whole day."""
     clock, shown = on_the_clock(dates), as_text(on_the_clock(moment))
-    has_times = moment == moment.normalize() and (clock > clock.dt.normalize()).any()
+    has_times = moment == moment.normalize() and scope.census.any(
+        "clock times", (clock > clock.dt.normalize()).any()
+    )
     remedy = "For whole days, write as.Date(...) around it"
-    if relation in (operator.eq, operator.ne) and not (dates == moment).any():
+    if relation in (operator.eq, operator.ne) and not scope.census.any(shown, (dates == moment).any()):
         raise NeverTrueError(
             f"{describe(dates)} is never {shown}. {remedy if has_times else 'Check the date'}"
         )

@@ -1,19 +1,22 @@
 """What an expression knows of its columns, and how a value of any type serves as a number or a condition."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import quote, quote_all
 from longseq.data.columns.categories import codes_of, levels_of
 from longseq.data.columns.dates import STARTS_WITH_DAY, local_clock, localise, to_dates
 from longseq.data.columns.durations import DURATION, TWELVE_HOUR_TIME, to_durations, twelve_hour_times
+from longseq.data.columns.examples import first_rows
 from longseq.data.columns.numbers import ANY_NUMBER, is_logical, to_numbers
+from longseq.data.columns.tables import concatenated
 from longseq.data.columns.text import Spelling, to_text
 from longseq.data.columns.variable import Variable
 from longseq.data.limits import check_design
@@ -72,6 +75,23 @@ class Scope:
     is_fitting: bool = True
     notes: list[Note] = field(default_factory=list)
     columns_before: int = 0  # Earlier terms already hold so many columns in memory.
+    census: Census = ALL_ROWS
+
+    def about(self, topic: str) -> "Scope":
+        """Returns the scope whose questions to the census are on this topic."""
+        return self if self.census.sees_all else replace(self, census=self.census.about(topic))
+
+    def with_all_levels(self, column: pd.Series, categories_of: Callable[[pd.Series], Any]) -> Any:
+        """Returns the categories that a function makes of a column, with the levels that all the rows would give.
+
+        The function returns a column, or a wrapper of one.
+        """
+        if self.census.sees_all:
+            return categories_of(column)
+        distinct = self.census.settle("levels", column.take(first_rows(column)), _Distinct.of).values
+        made = categories_of(concatenated([column, distinct]).rename(column.name))
+        at_hand = unwrapped(made).iloc[: len(column)]
+        return replace(made, values=at_hand) if isinstance(made, Wrapper) else at_hand
 
     def codes(self, value: Any) -> Mapping[str, Any]:
         """Returns the code of each of a column's labels, or nothing if it has no labels."""
@@ -91,6 +111,7 @@ class Scope:
 
     def check_room(self, rows: int, columns: int, term: str) -> None:
         """Refuses a term that would take the design past its limits. Call it before the columns are made."""
+        self.census.check_room(rows, self.columns_before + columns)
         widest = term if columns >= self.columns_before else f"{term} or one before it"
         check_design(
             rows, self.columns_before + columns, widest, "Use fewer lags, knots or degrees of freedom."
@@ -184,6 +205,17 @@ class Scope:
         if zone is None or self.by_clock or self.whole_days:
             return _unnamed((on_the_clock(dates) - self.origin) / DAY)
         return _unnamed((dates - localise(self.origin, zone)) / DAY)
+
+
+@dataclass(frozen=True)
+class _Distinct:
+    values: pd.Series = field(compare=False)
+    members: frozenset[Any]
+
+    @staticmethod
+    def of(parts: Sequence[pd.Series]) -> "_Distinct":
+        values = concatenated(parts).drop_duplicates()
+        return _Distinct(values, frozenset(values.tolist()))
 
 
 def kind_of(value: Any) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, quote, quote_all, quote_rows
@@ -70,22 +71,25 @@ def join_times(
     stated: Periodicity,
     restrictions: Restrictions,
     orders: Sequence[str | None],
+    census: Census = ALL_ROWS,
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return the rows with the columns of `times`, matched on the time and on those ids that `times` has.
 
-    `orders` are those in which the two tables wrote their times.
+    `orders` are those in which the two tables wrote their times. The `census` is of the rows, and `times` is whole.
     """
     time, ids = str(model.time), [name for name in model.ids if name in times]
-    columns, formats = alike_times([rows[time], times[time]], model)
+    columns, formats = alike_times([rows[time], times[time]], model, census)
     row_times, listed_times = (
         as_labels(column, date_format or order, by_ends=stated.by_ends)
         for column, date_format, order in zip(columns, formats, orders, strict=True)
     )
-    axis = Axis.of(row_times, stated.of_rows or stated.of_times)
+    axis = Axis.of(row_times, stated.of_rows or stated.of_times, census)
     subject = np.zeros(len(rows), np.int64)
     if model.ids:
         subject = codes_of(combined([rows[name] for name in model.ids])).astype(np.int64)
-    row_extents = extents_of_rows(Stamps(axis, subject, axis.ticks(row_times), subject.max() + 1), stated)
+    row_extents = extents_of_rows(
+        Stamps(axis, subject, axis.ticks(row_times, census), subject.max() + 1, census), stated
+    )
     listed_subject, subjects = np.zeros(len(times), np.int64), 1
     if ids:
         named, (subject, listed_subject) = numbered_subjects([rows, times], ids)
@@ -100,28 +104,35 @@ def join_times(
         TimedTable(times[[*ids, time]], Extents.of(step, listed, by_ends=stated.by_ends)),
         TimedTable(rows[[*ids, time]], row_extents),
         restrictions,
+        census,
         by_subject=bool(ids),
     )
     by_local_days = axis.for_dates and listed_times.dt.tz is None
     return rows.assign(**added), notes_on_zones(
-        [row_times, listed_times], model, by_local_days=by_local_days
+        [row_times, listed_times], model, census, by_local_days=by_local_days
     ) + notes
 
 
-def alike_times(columns: Sequence[pd.Series], model: Model) -> tuple[list[pd.Series], list[str | None]]:
+def alike_times(
+    columns: Sequence[pd.Series], model: Model, census: Census = ALL_ROWS
+) -> tuple[list[pd.Series], list[str | None]]:
     """Return several files' times in one type, and the format of each column whose numbers became dates.
 
     Digits such as 202412 are dates if all the files together show them to be. So are years, beside dates.
     """
     has_dates = any(column.dtype.kind == "M" for column in columns)
-    are_years = [has_dates and _are_years(column) for column in columns]
+    are_years = [
+        has_dates and census.all(("years", k), _are_years(column)) for k, column in enumerate(columns)
+    ]
     numbers = [
         column
         for column, years in zip(columns, are_years, strict=True)
         if column.dtype.kind != "M" and not years
     ]
     coding = (
-        coding_of(pd.concat(numbers, ignore_index=True), model.time_format, is_time=True) if numbers else None
+        coding_of(pd.concat(numbers, ignore_index=True), model.time_format, is_time=True, census=census)
+        if numbers
+        else None
     )
     alike: list[pd.Series] = []
     formats: list[str | None] = []
@@ -145,14 +156,16 @@ def as_labels(times: pd.Series, date_format: str | None, *, by_ends: bool) -> pd
     return sundays if times.dt.tz is None else pd.Series(localise(sundays, times.dt.tz))
 
 
-def notes_on_zones(columns: Sequence[pd.Series], model: Model, *, by_local_days: bool) -> list[Note]:
+def notes_on_zones(
+    columns: Sequence[pd.Series], model: Model, census: Census = ALL_ROWS, *, by_local_days: bool
+) -> list[Note]:
     """Return notes on what was assumed of the days in several files' times. The first file's zone is the local one."""
     notes = []
     # Times with varying offsets are held in UTC.
     if by_local_days and model.time_zone is None and str(getattr(columns[0].dtype, "tz", None)) == "UTC":
         message = "Days were taken to begin at midnight UTC. For local days, set model.time_zone."
         notes.append(Note(Code.TIME_ZONE_ASSUMED, message))
-    if any(map(are_days_in_utc, columns)):
+    if are_days_in_utc(columns[0], census) or any(map(are_days_in_utc, columns[1:])):
         message = (
             "A file's times are all at midnight UTC, and were taken to name the local days with those dates. For "
             "days that begin at midnight UTC, set model.time_zone=UTC."

@@ -17,6 +17,7 @@ from longseq.base.quoting import FILE_LINE, FILE_ROW, PART
 from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.dates import STARTS_WITH_DAY
 from longseq.data.columns.numbers import ANY_NUMBER, NO_NUMBER, to_numbers
+from longseq.data.columns.tables import concatenated
 from longseq.data.columns.text import MISSING, Spelling, as_text, to_text
 from longseq.data.columns.types import ColumnTyper
 from longseq.data.files.request import Contents
@@ -67,7 +68,7 @@ def stacked(
                 _with_marks_read(piece, replace(part.spelling, missing=missing))
                 for piece, part in zip(pieces, parts, strict=True)
             ]
-        column = pd.Series(_concatenated(pieces).array, index=index, name=name, copy=False)
+        column = pd.Series(concatenated(pieces).array, index=index, name=name, copy=False)
         if roles[name] in (Role.TIME, Role.COVARIATE):
             column = _with_dates_read(column, pieces, typer)
         columns[name] = column
@@ -104,21 +105,6 @@ def _stacked_index(parts: Sequence[Contents]) -> pd.MultiIndex:
     )
 
 
-def _concatenated(pieces: Sequence[pd.Series]) -> pd.Series:
-    """Return the pieces one under another, in their own type if they share one."""
-    dtypes = {piece.dtype for piece in pieces}
-    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes) and len(dtypes) > 1:
-        levels = list(dict.fromkeys(level for piece in pieces for level in piece.cat.categories))
-        pieces = [piece.cat.set_categories(levels, ordered=False) for piece in pieces]
-    elif len(dtypes) > 1 and all(isinstance(dtype, pd.DatetimeTZDtype) for dtype in dtypes):
-        is_one_zone = len({str(piece.dt.tz) for piece in pieces}) == 1
-        pieces = pieces if is_one_zone else [piece.dt.tz_convert("UTC") for piece in pieces]
-    elif len({dtype.kind for dtype in dtypes}) > 1:
-        are_numbers = all(dtype.kind in "iufb" for dtype in dtypes)
-        pieces = [piece.astype(np.float64 if are_numbers else object) for piece in pieces]
-    return pd.concat([piece.reset_index(drop=True) for piece in pieces], ignore_index=True)
-
-
 def _with_marks_read(piece: pd.Series, spelling: Spelling) -> pd.Series:
     """Return text as numbers if it has decimal marks or thousands separators, which only its own file explains."""
     if piece.dtype.kind != "O" or isinstance(piece.dtype, pd.CategoricalDtype):
@@ -144,7 +130,7 @@ def _with_dates_read(column: pd.Series, pieces: Sequence[pd.Series], typer: Colu
         return column
     groups = [np.concatenate(rows) for rows in rows_by_look.values()]
     dates = [replace(typer, orders={}).typed(column.take(rows), Role.TIME) for rows in groups]
-    in_order = _concatenated(dates).take(np.argsort(np.concatenate(groups)))
+    in_order = concatenated(dates).take(np.argsort(np.concatenate(groups)))
     return pd.Series(in_order.array, index=column.index, name=column.name)
 
 

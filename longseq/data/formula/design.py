@@ -1,6 +1,6 @@
 """From typed columns to the columns of the design, for the fitted rows and for new ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -17,7 +17,7 @@ from longseq.data.expressions.syntax import Expression
 from longseq.data.formula.column import INTERCEPT, Column
 from longseq.data.formula.factors import Factor, FactorInputs
 from longseq.data.formula.parsing import Formula
-from longseq.data.formula.terms import fit_terms
+from longseq.data.formula.terms import Terms, fit_terms
 from longseq.data.limits import check_design
 
 
@@ -65,6 +65,19 @@ class Design:
     coding: Coding
     columns: tuple[Column, ...]
     scope: Scope
+
+    @staticmethod
+    def of_all(parts: Sequence["Design"]) -> "Design":
+        """Returns the design of all the partitions."""
+        first = parts[0]
+        if any(part.columns != first.columns for part in parts):
+            raise InputError(
+                "The partitions disagree on the columns of the formula. Make its terms as columns in the data."
+            )
+        if not isinstance(first.coding, Terms):
+            return first
+        factors = tuple(map(Factor.of_all, zip(*(part.coding.factors for part in parts), strict=True)))
+        return replace(first, coding=replace(first.coding, factors=factors))
 
     def for_rows(self, data: Mapping[str, pd.Series], rows: int) -> tuple[Floats, ...]:
         return self.coding.design(data, rows, replace(self.scope, is_fitting=False, notes=[]))

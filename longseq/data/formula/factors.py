@@ -4,7 +4,7 @@ formulaic is imported where it is used, since that takes a second which a plain 
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,10 +14,10 @@ import pandas as pd
 from longseq.base.codes import Code
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_all
-from longseq.data.columns.categories import from_codes, levels_of, levels_used, with_levels, without_unused
+from longseq.data.columns.categories import from_codes, levels_of, with_levels
 from longseq.data.columns.text import as_text
 from longseq.data.expressions.blanks import EvaluationWithBlanks
-from longseq.data.expressions.categorical import Categorised, categories_of
+from longseq.data.expressions.categorical import Categorised, categories_of, used_anywhere
 from longseq.data.expressions.dependence import Timeline, evaluate
 from longseq.data.expressions.evaluation import check_defined
 from longseq.data.expressions.scope import Scope, is_text, unwrapped
@@ -57,6 +57,15 @@ class Factor:
         level = next(level for level in self.levels if level not in others)
         return str(self.shown.get(level, level))
 
+    @staticmethod
+    def of_all(parts: Sequence["Factor"]) -> "Factor":
+        """Returns the factor of all the partitions, which differ only in the values that each has seen."""
+        if not (spans := [part.span for part in parts if part.span is not None]):
+            return parts[0]
+        ends = {end for span in spans for end in span}
+        is_binary = len(ends) <= 2 and all(part.is_binary for part in parts)
+        return replace(parts[0], span=(min(ends), max(ends)), is_binary=is_binary)
+
 
 def fit_factor(
     expression: Expression, data: Mapping[str, pd.Series], scope: Scope, timeline: Timeline
@@ -78,9 +87,14 @@ def fit_factor(
         low, high = float(values.min()), float(values.max())
         is_binary = not ((values > low) & (values < high)).any()
         return replace(factor, span=(low, high), is_binary=is_binary), values
-    if values.is_listed and len(unused := levels_of(values.values)[~levels_used(values.values)]):
+    is_used = used_anywhere(values.values, evaluated.scope.census)
+    if values.is_listed and len(unused := levels_of(values.values)[~is_used]):
         raise InputError(f"No rows have {quote_all(unused)}. Remove that from {factor.name}.")
-    column = without_unused(values.values)
+    column = (
+        values.values
+        if is_used.all()
+        else values.values.cat.set_categories(levels_of(values.values)[is_used])
+    )
     levels = tuple(levels_of(column).tolist())
     if len(levels) < 2:
         raise InputError(

@@ -1,16 +1,18 @@
 """The columns that lags make: within subjects, in time order, and from all the rows, before any is dropped."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags, Floats, Integers
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
-from longseq.base.notes import InputError
+from longseq.base.notes import InputError, Note
+from longseq.base.ordered import Tally
 from longseq.base.quoting import counted, quote, quote_rows
 from longseq.data.columns.steps import DAILY, ELAPSED, Step
 from longseq.data.columns.variable import Variable
@@ -26,6 +28,7 @@ from longseq.data.formula.lookup import Lookup
 # A gap is near if it is within this share of the median, which allows for months of 28 to 31 days.
 _NEAR_GAP = 0.15
 _REGULAR_SHARE = 0.75  # This share of the gaps must be near.
+_GAP_STEPS = 1024
 _SKIPPING_GAP = 1.5  # So many median gaps are halfway to one skipped point.
 
 
@@ -35,6 +38,7 @@ class Rows:
 
     subject: Integers
     times: pd.Series | None
+    census: Census = ALL_ROWS
     _lookups: dict[tuple[Step | None, bool], Lookup] = field(default_factory=dict)
 
     @cached_property
@@ -72,17 +76,18 @@ class Rows:
             return False
         if not step.words.endswith(("day", "days", "week", "weeks")) or step.size % 1:
             return False
-        has_clock_times = (DAILY.scale(self.times) % 1 > 0).any()
-        return bool(has_clock_times) and not self.lookup(step, by_date=True).is_tied.any()
+        if not self.census.any("clock times", (DAILY.scale(self.times) % 1 > 0).any()):
+            return False
+        return not self.census.any(("tied dates", step.words), self.lookup(step, by_date=True).is_tied.any())
 
-    def gaps_in_a_grid(self) -> int:
-        """Returns how often a subject's times skip ahead, or 0 if the times are not otherwise regular."""
-        gaps = self.lookup(None).gaps
-        if self.times is None or not len(gaps):
-            return 0
-        median_gap = np.median(gaps)
-        is_regular = np.mean(np.abs(gaps - median_gap) < _NEAR_GAP * median_gap) > _REGULAR_SHARE
-        return int((gaps > _SKIPPING_GAP * median_gap).sum()) if is_regular else 0
+    def notes_on_skipped_times(self, name: str) -> list[Note]:
+        """Returns a note for a call that counts rows, if times that are otherwise regular skip ahead."""
+        if self.times is None:
+            return []
+        # Rounded to ten bits, the gaps of a partition are few, however irregular they are.
+        mantissa, exponent = np.frexp(self.lookup(None).gaps)
+        tally = Tally.of([np.ldexp(np.rint(mantissa * _GAP_STEPS) / _GAP_STEPS, exponent)])
+        return self.census.notes(("skipped times", name), tally, partial(_notes_on_gaps, name))
 
     def check_ties(self, window: Window, name: str, lookup: Lookup) -> None:
         """Raises if tied times make a lag ambiguous.
@@ -149,45 +154,51 @@ class History:
         Returns, for each call that has any, the rows in which its argument is undefined. They count as missing
         here, and are an error unless model.where leaves out the rows that read them.
         """
-        undefined = {}
-        for call in calls:
-            is_complete = complete(call, data) & rows.has_subject_and_time
+        undefined = {call.name: self._fit_call(call, data, rows) for call in calls}
+        return {name: flags for name, flags in undefined.items() if flags.any()}
+
+    def _fit_call(self, call: Expression, data: dict[str, pd.Series], rows: Rows) -> Flags:
+        is_complete, census = (
+            complete(call, data) & rows.has_subject_and_time,
+            self.scope.census.about(call.name),
+        )
+        evaluated, is_undefined = None, np.zeros(len(is_complete), dtype=bool)
+        if is_complete.any():
+            part = {name: data[name][is_complete] for name in call.variables}
             columns_before = sum(len(self.scope.variables[name].fields) for name in self.lagged)
-            evaluated = None
-            if is_complete.any():
-                part = {name: data[name][is_complete] for name in call.variables}
-                scope = replace(self.scope, columns_before=columns_before)
-                evaluated = evaluate(call, part, scope, rows.timeline(is_complete))
-            if evaluated is None or (is_blank := any_missing(evaluated.missing, is_complete.sum())).all():
-                raise InputError(f"No row has all the values that {call.name} needs. Fill them in.")
-            window, step = evaluated.value, rows.step_of(evaluated.value.step, call.name)
-            by_date = rows.go_by_date(step)
-            lagged = Lagged(call, evaluated.state, evaluated.is_rowwise, window.lags, window.step, by_date)
-            if (is_undefined := _undefined(window, is_complete, is_blank)).any():
-                undefined[call.name] = is_undefined
-            fields = _add_columns(window, is_complete, lagged, data, rows)
-            if data[call.name].isna().all():
-                check_defined(~is_undefined, call, [data[name] for name in call.variables], "Change the term")
-                raise InputError(
-                    f"No row has the {lagged.needs} it that {call.name} needs.{_usual_gap(window, rows)}"
-                )
-            if by_date and rows.times is not None:
-                self.scope.note_if_utc(zone_of(rows.times))
-            codes = (
-                {"FALSE": 0, "TRUE": 1}
-                if kind_of(window.values) == "b"
-                else evaluated.scope.codes(window.values)
+            evaluated = evaluate(
+                call, part, replace(self.scope, columns_before=columns_before), rows.timeline(is_complete)
             )
-            self.scope.variables[call.name] = replace(
-                Variable.of(data[call.name], codes, self.scope.model), fields=fields
+            if (is_blank := any_missing(evaluated.missing, is_complete.sum())).all():
+                evaluated = None
+        found = None if evaluated is None else _Shape.of(evaluated.value, evaluated.scope)
+        known = census.settle("shape", found, _first_known)
+        if (shape := found or known) is None:
+            raise InputError(f"No row has all the values that {call.name} needs. Fill them in.")
+        by_date = rows.go_by_date(rows.step_of(shape.step, call.name))
+        lagged = Lagged(call, {}, True, shape.lags, shape.step, by_date)
+        if evaluated is None:
+            blank = pd.Series(index=data[call.variables[0]].index, dtype=shape.dtype, name=call.name)
+            data |= dict.fromkeys([call.name, *(f"{call.name}[{field}]" for field in shape.fields)], blank)
+        else:
+            lagged = replace(lagged, state=evaluated.state, is_rowwise=evaluated.is_rowwise)
+            is_undefined = _undefined(evaluated.value, is_complete, is_blank)
+            _add_columns(evaluated.value, is_complete, lagged, data, rows)
+        if census.all("no history", data[call.name].isna().all()):
+            check_defined(~is_undefined, call, [data[name] for name in call.variables], "Change the term")
+            raise InputError(
+                f"No row has the {lagged.needs} it that {call.name} needs.{_usual_gap(shape.step, rows)}"
             )
-            self.lagged[call.name] = lagged
-            if window.step is None and (skipped := rows.gaps_in_a_grid()):
-                message = f"{call.name} counts rows, and so reaches across {counted(skipped, 'gap')} in times that are"
-                self.scope.note(
-                    Code.LAG_SKIPS_TIME, f"{message} otherwise regular. To count time, add step=."
-                )
-        return undefined
+        if by_date and rows.times is not None:
+            self.scope.note_if_utc(zone_of(rows.times))
+        variable = Variable.of(data[call.name], shape.codes, self.scope.model, census)
+        self.scope.variables[call.name], self.lagged[call.name] = (
+            replace(variable, fields=shape.fields),
+            lagged,
+        )
+        if shape.step is None:
+            self.scope.notes.extend(rows.notes_on_skipped_times(call.name))
+        return is_undefined
 
     def reading(self, marked: Mapping[str, Flags], rows: Rows) -> dict[str, Flags]:
         """Returns, by call, the rows whose lags read a row that is `marked` for that call, or for a call inside it."""
@@ -236,6 +247,49 @@ class History:
         return f"A new row is predicted from its history: {requirements}. Give those rows too{with_keys}."
 
 
+def _notes_on_gaps(name: str, parts: Sequence[Tally]) -> list[Note]:
+    gaps = Tally.merged(parts)
+    if not gaps.size:
+        return []
+    median = gaps.at(np.array([gaps.size - 1, gaps.size]) // 2).mean()
+    is_regular = (
+        gaps.counts @ (np.abs(gaps.values - median) < _NEAR_GAP * median) > _REGULAR_SHARE * gaps.size
+    )
+    if not is_regular or not (skipped := int(gaps.counts @ (gaps.values > _SKIPPING_GAP * median))):
+        return []
+    message = f"{name} counts rows, and so reaches across {counted(skipped, 'gap')} in times that are otherwise regular."
+    return [Note(Code.LAG_SKIPS_TIME, f"{message} To count time, add step=.")]
+
+
+class _Shape(NamedTuple):
+    """What a call makes. A partition with no row to compute it from takes this from the others."""
+
+    lags: tuple[int, ...]
+    step: Any
+    dtype: Any
+    codes: Mapping[str, Any]
+    fields: tuple[str, ...]
+
+    @staticmethod
+    def of(window: Window, scope: Scope) -> "_Shape":
+        codes = {"FALSE": 0, "TRUE": 1} if kind_of(window.values) == "b" else scope.codes(window.values)
+        if window.weights is None:
+            return _Shape(window.lags, window.step, _as_column(window.values).dtype, codes, ())
+        names = (f"{of_value}.{of_lag}".strip(".") for of_value in window.values for of_lag in window.weights)
+        return _Shape(window.lags, window.step, np.dtype(np.float64), codes, tuple(filter(None, names)))
+
+
+def _first_known(shapes: Sequence[_Shape | None]) -> _Shape | None:
+    return next(filter(None, shapes), None)
+
+
+def _as_column(values: Any) -> pd.Series:
+    column = as_categories(values) if is_text(values) else pd.Series(values)
+    if column.dtype.kind in "iufb":
+        return column.astype(np.float64).replace([np.inf, -np.inf], np.nan)
+    return column
+
+
 def _undefined(window: Window, is_complete: Flags, is_blank: Flags) -> Flags:
     """Returns the rows in which a window's numbers are not finite. `is_blank` has a flag for each complete row."""
     is_undefined = np.zeros(len(is_complete), dtype=bool)
@@ -247,8 +301,8 @@ def _undefined(window: Window, is_complete: Flags, is_blank: Flags) -> Flags:
 
 def _add_columns(
     window: Window, is_complete: Flags, lagged: Lagged, data: dict[str, pd.Series], rows: Rows
-) -> tuple[str, ...]:
-    """Adds a window's columns to `data`, and returns their fields if it has several.
+) -> None:
+    """Adds a window's columns to `data`.
 
     Several columns are named `call[field]`, and the first of them is also stored under the call's name.
     """
@@ -256,24 +310,19 @@ def _add_columns(
 
     def in_all_rows(values: Any) -> Any:
         """Returns values of the complete rows as a column of all the rows, missing in the others."""
-        column = as_categories(values) if is_text(values) else pd.Series(values)
-        if column.dtype.kind in "iufb":
-            column = column.astype(np.float64).replace([np.inf, -np.inf], np.nan)
-        return with_blanks(column, is_complete)
+        return with_blanks(_as_column(values), is_complete)
 
     if window.weights is None:
         values = in_all_rows(window.values)
         rows.check_ties(replace(window, values=values), name, lookup)
         source = lookup.source(window.lags[0])
         data[name] = pd.Series(values.array.take(source, allow_fill=True), index=index, name=name)
-        return ()
+        return
     functions = {key: in_all_rows(basis).to_numpy() for key, basis in window.values.items()}
     rows.check_ties(replace(window, values=functions), name, lookup)
     columns = _weighted_sums(window, functions, lookup)
     data[name] = pd.Series(next(iter(columns.values())), index=index, name=name)
-    fields = tuple(key for key in columns if key)
-    data |= {f"{name}[{key}]": pd.Series(columns[key], index=index, copy=False) for key in fields}
-    return fields
+    data |= {f"{name}[{key}]": pd.Series(columns[key], index=index, copy=False) for key in columns if key}
 
 
 def _weighted_sums(window: Window, functions: Mapping[str, Floats], lookup: Lookup) -> dict[str, Floats]:
@@ -292,10 +341,10 @@ def _weighted_sums(window: Window, functions: Mapping[str, Floats], lookup: Look
     }
 
 
-def _usual_gap(window: Window, rows: Rows) -> str:
+def _usual_gap(step: Any, rows: Rows) -> str:
     """Returns advice for a lag that no row has, with the usual gap between a subject's times if it counts steps."""
     gaps = rows.lookup(None).gaps
-    if window.step is None or rows.times is None or not (gaps > 0).any():
+    if step is None or rows.times is None or not (gaps > 0).any():
         return " Use shorter lags."
     unit = " days" if rows.times.dtype.kind == "M" else ""
     return (

@@ -1,8 +1,9 @@
 """Checks on what lags bring into a row: the outcome, undefined values, and values that model.where leaves out."""
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import pandas as pd
 from longseq.base.arrays import Flags
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
-from longseq.base.quoting import counted, quote, quote_rows
+from longseq.base.quoting import counted, quote
+from longseq.data.columns.examples import Examples
 from longseq.data.expressions.blank_rules import Logic, rule_of
 from longseq.data.expressions.evaluation import check_defined
 from longseq.data.expressions.syntax import Expression
@@ -75,7 +77,7 @@ def notes_on_excluded_values(
 ) -> Iterator[Note]:
     """Yields a note for each column of which model.where leaves out values that a lag brings into the kept rows."""
     where = specification.where
-    if where is None or not is_excluded.any():
+    if where is None or not specification.lags:
         return
     used = {name for part in specification.expressions if part is not where for name in part.variables}
     for name in where.variables:
@@ -85,22 +87,31 @@ def notes_on_excluded_values(
         column, fails = data[name], np.zeros(len(is_kept), dtype=bool)
         for condition in _conditions(where, where.tree):
             if name in condition.variables:
-                computed = compute_column(condition, data, replace(history.scope, notes=[]), rows)
+                computed = compute_column(
+                    condition, data, replace(history.scope, notes=[]).about("excluded"), rows
+                )
                 if computed.has_value.any():
                     fails[computed.has_value] |= ~np.asarray(
                         computed.scope.condition(computed.values[computed.has_value]), dtype=bool
                     )
         is_left_out = fails & (column.notna() & ~column.isin(column[~is_excluded])).to_numpy()
         readers = history.reading(dict.fromkeys(calls, is_left_out), rows)
-        for call, flags in readers.items():
-            if call in used and (count := int((flags & is_kept).sum())):
-                yield Note(
-                    Code.LAG_READS_EXCLUDED,
-                    f"model.where leaves out rows where {quote(name)} is {quote_rows(column, is_left_out, most=2)}, "
-                    f"but {call} still reads such values in {counted(count, 'row')}. If they are codes for "
-                    "missing values, list them in data.missing.",
-                )
-                break
+        counts = {call: int((flags & is_kept).sum()) for call, flags in readers.items() if call in used}
+        finding = Examples.of(column, is_left_out), counts
+        yield from rows.census.notes(("excluded values", name), finding, partial(_notes_on_readers, name))
+
+
+def _notes_on_readers(name: str, parts: Sequence[tuple[Examples, Mapping[str, int]]]) -> Iterator[Note]:
+    """Each part gives the values that are left out, and by call how many of its kept rows read them."""
+    for call in parts[0][1]:
+        if count := sum(counts[call] for _, counts in parts):
+            values = Examples.quoted([examples for examples, _ in parts], most=2)
+            yield Note(
+                Code.LAG_READS_EXCLUDED,
+                f"model.where leaves out rows where {quote(name)} is {values}, but {call} still reads such values in "
+                f"{counted(count, 'row')}. If they are codes for missing values, list them in data.missing.",
+            )
+            return
 
 
 def _conditions(where: Expression, node: ast.expr) -> list[Expression]:

@@ -1,7 +1,7 @@
 """Columns that are computed from others: those of data.columns, and a time or an amount given as an expression."""
 
 import ast
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import quote
@@ -57,6 +58,7 @@ class MadeColumns:
     recipes: Mapping[str, Recipe]
     # These are being made in a log or in data.times, where a lag or a mean is not what it would be in the formula.
     in_other_rows: Collection[str] = ()
+    census: Census = ALL_ROWS
 
     @staticmethod
     def of(model: Model, defined: Mapping[str, Any] | None = None) -> "MadeColumns":
@@ -190,12 +192,14 @@ class _Making:
     ) -> pd.Series:
         """Returns the expression in every row. It is blank where an input that decides it is."""
         model, roles = self.recipes.model, roles_by_use([expression])
-        typer = ColumnTyper(model, self.spelling)
+        census = self.recipes.census.about(expression.name)
+        typer = ColumnTyper(model, self.spelling, census=census)
         data = {name: typer.typed(column, roles[name]) for name, column in inputs.items()}
         codes = {**self.labels, **typer.labels}
-        scope = Scope(
-            model, {name: Variable.of(column, codes.get(name, {}), model) for name, column in data.items()}
-        )
+        variables = {
+            name: Variable.of(column, codes.get(name, {}), model, census) for name, column in data.items()
+        }
+        scope = Scope(model, variables, census=census)
         rows = self._rows(len(next(iter(data.values()))), under_way) if expression.lags else None
         if rows is not None:
             history = History(scope)
@@ -204,6 +208,10 @@ class _Making:
                 check_defined(~is_undefined, call, [data[source] for source in call.variables], _REMEDY)
         computed = compute_column(expression, data, scope, rows)
         values = computed.values
+        if not census.sees_all:  # A partition in which it is blank throughout cannot tell its type.
+            found = values.dtype if computed.has_value.any() else None
+            if (dtype := census.settle("type", found, _first_type)) is not None and found is None:
+                values = values.astype(np.float64 if dtype.kind in "iub" else dtype)
         if self.for_new_rows and computed.rests_on_other_rows:
             raise InputError(
                 f"{expression.name} depends on the other rows that were fitted. Make it a column in the data."
@@ -228,8 +236,8 @@ class _Making:
 
     def _rows(self, length: int, under_way: tuple[Recipe, ...]) -> Rows:
         """Returns the subjects and times of the rows, as far as the table has them, for lags."""
-        model = self.recipes.model
-        typer = ColumnTyper(model, self.spelling)
+        model, census = self.recipes.model, self.recipes.census.about("rows for lags")
+        typer = ColumnTyper(model, self.spelling, census=census)
         ids = [
             typer.typed(column, Role.SUBJECT)
             for name in model.ids
@@ -238,8 +246,13 @@ class _Making:
         times = None if model.time is None else self._column(model.time, under_way)
         return Rows(
             codes_of(combined(ids)).astype(np.int64) if ids else np.zeros(length, np.int64),
-            None if times is None else as_times(typer.typed(times, Role.TIME), model, []),
+            None if times is None else as_times(typer.typed(times, Role.TIME), model, [], census),
+            census,
         )
+
+
+def _first_type(dtypes: Sequence[Any]) -> Any:
+    return next((dtype for dtype in dtypes if dtype is not None), None)
 
 
 def with_direct_columns(
@@ -247,11 +260,12 @@ def with_direct_columns(
     model: Model,
     spelling: Spelling,
     labels: Mapping[str, Any],
+    census: Census = ALL_ROWS,
     *,
     for_new_rows: bool = False,
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Returns a user's frame with a column for each time or amount that the model gives as an expression."""
-    made, header = MadeColumns.of(model), frame.columns.tolist()
+    made, header = replace(MadeColumns.of(model), census=census), frame.columns.tolist()
     wanted = [name for name in made.recipes if not locate([name], header)]
     if not wanted:
         return frame, []

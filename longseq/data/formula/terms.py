@@ -82,6 +82,7 @@ def fit_terms(
         ":".join(names): prod(_width(factors[name]) for name in names if name in factors)
         for names in ([symbol.expr for symbol in term.factors] for term in named)
     }
+    scope.census.check_room(rows, sum(widths.values()))
     check_design(rows, sum(widths.values()), max(widths, key=widths.__getitem__))
     spec = formulaic.ModelSpec(formulaic.Formula(named), na_action="ignore", output="pandas")
     try:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Floats
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_rows
 from longseq.data.columns.dates import are_whole_days, local_clock, localise
@@ -50,13 +51,13 @@ class Axis:
     ticks_per_unit: float  # The unit of dates is the day.
 
     @staticmethod
-    def of(times: pd.Series, step: Step | None) -> "Axis":
+    def of(times: pd.Series, step: Step | None, census: Census = ALL_ROWS) -> "Axis":
         """Return the axis for the main file's times, on which a period of `step` is a whole number of ticks."""
         if times.dtype.kind == "M":
             return Axis(True, times.dt.tz, DAY)
         magnitudes = times.abs().to_numpy()
         largest = float(magnitudes[np.isfinite(magnitudes)].max(initial=1e-100))
-        digits_before_point = math.ceil(math.log10(largest))
+        digits_before_point = census.settle("digits", math.ceil(math.log10(largest)), max)
         if step is None:
             decimals = max(_DIGITS_OF_MOMENT - digits_before_point, _LEAST_DECIMALS)
             return Axis(False, None, 10.0**decimals)
@@ -75,7 +76,7 @@ class Axis:
         return Axis(False, None, ticks_per_unit)
 
     @_refusing_far_dates()
-    def ticks(self, times: pd.Series) -> Floats:
+    def ticks(self, times: pd.Series, census: Census = ALL_ROWS) -> Floats:
         """Return any file's times as ticks, or raise if they cannot be compared with the main file's."""
         if (times.dtype.kind == "M") != self.for_dates:
             raise InputError(
@@ -84,11 +85,11 @@ class Axis:
             )
         if not self.for_dates:
             with np.errstate(over="ignore"):
-                return np.rint(as_decimals(times.to_numpy(np.float64)) * self.ticks_per_unit)
+                return np.rint(as_decimals(times.to_numpy(np.float64), census) * self.ticks_per_unit)
         # Whole days are matched by their names, whatever zone each file gives them.
-        if are_whole_days(times):
+        if census.all("whole days", are_whole_days(times)):
             return self.at_clock(_microseconds(local_clock(times)))
-        if are_days_in_utc(times):
+        if are_days_in_utc(times, census):
             return self.at_clock(_microseconds(times.dt.tz_convert(None)))
         if (times.dt.tz is None) != (self.zone is None):
             raise InputError(
@@ -133,12 +134,16 @@ class Axis:
         return max(float(np.rint(step.nominal_size * self.ticks_per_unit)), 1.0)
 
 
-def are_days_in_utc(times: pd.Series) -> bool:
+def are_days_in_utc(times: pd.Series, census: Census = ALL_ROWS) -> bool:
     """Whether dates are stamped at midnight UTC, as databases export days, though their zone is another."""
     has_zone = times.dtype.kind == "M" and times.dt.tz is not None
-    if not has_zone or times.count() < _FEWEST_MIDNIGHTS:
+    if not has_zone or not census.settle(
+        "enough", int(times.count()), lambda rows: sum(rows) >= _FEWEST_MIDNIGHTS
+    ):
         return False
-    return not are_whole_days(times) and are_whole_days(times.dt.tz_convert(None))
+    return not census.all("whole days", are_whole_days(times)) and census.all(
+        "UTC days", are_whole_days(times.dt.tz_convert(None))
+    )
 
 
 def _microseconds(dates: pd.Series) -> Floats:

@@ -37,9 +37,9 @@ class Calendar:
             raise InputError(f"data.period is {step.words}, which is longer than the calendar. Shorten it.")
         # The hour that the clocks repeat is two hours, so periods as short as that go by elapsed time.
         by_clock = axis.length_of(step) > HOUR
-        if axis.for_dates and not step.follows_the_clock and len(stamps.distinct):
+        if axis.for_dates and not step.follows_the_clock and len(stamps.earliest):
             # Parts of a day start from the first local midnight, which in India is no whole hour of UTC.
-            midnight = axis.clock(stamps.distinct[:1]) // DAY * DAY
+            midnight = axis.clock(stamps.earliest) // DAY * DAY
             origin = (midnight if by_clock else axis.at_clock(midnight))[0]
         elif axis.for_dates and not step.in_months and step.size % 7 == 0:
             origin = FIRST_MONDAY
@@ -69,7 +69,7 @@ class Calendar:
             origins = np.full(stamps.subjects, boundaries[0])
             origins[known.subject[first_rows]] = boundaries[first_rows]
             calendar = Calendar(axis, step, origins, by_clock, by_ends and not names_last_day, names_last_day)
-            if calendar._has_boundaries_at(known.subject, boundaries):
+            if stamps.census.all(("named", by_clock), calendar._has_boundaries_at(known.subject, boundaries)):
                 return calendar._with_one_origin()
         return None
 

@@ -1,15 +1,20 @@
 """The covariates of data.times, carried to the rows whose time they overlap."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from longseq.base.arrays import Flags, Floats, Integers
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.quoting import counted, quote, quote_all, quote_rows
+from longseq.data.columns.examples import in_file_order, rows_of
+from longseq.data.columns.steps import Step
 from longseq.data.columns.text import as_text
 from longseq.data.periods.intervals import Intervals, Overlaps
 from longseq.data.periods.units import Extents
@@ -27,15 +32,36 @@ class TimedTable:
     keys: pd.DataFrame
     extents: Extents
 
-    def named(self, chosen: Flags) -> str:
-        """Return the first few of the chosen rows' distinct keys."""
-        distinct = self.keys[chosen].drop_duplicates()
-        names = [", ".join(map(as_text, row)) for row in distinct.head(_NAMED).itertuples(index=False)]
-        others = f" and {len(distinct) - _NAMED:,} more" if len(distinct) > _NAMED else ""
-        return quote_all(names) + others
 
-    def count(self, chosen: Flags) -> int:
-        return len(self.keys[chosen].drop_duplicates())
+class _Keys(NamedTuple):
+    """Some distinct keys: the names of the first few, and a hash of each."""
+
+    names: pd.Series
+    hashes: np.ndarray
+
+    @staticmethod
+    def of(keys: pd.DataFrame) -> "_Keys":
+        distinct = keys.drop_duplicates()
+        first = distinct.head(_NAMED)
+        names = pd.Series(
+            [", ".join(map(as_text, row)) for row in first.itertuples(index=False)], first.index
+        )
+        hashes = pd.util.hash_pandas_object(distinct, index=False).to_numpy()
+        return _Keys(rows_of(names, np.arange(len(names))), hashes)
+
+    @staticmethod
+    def of_all(parts: Sequence["_Keys"]) -> "_Keys":
+        if len(parts) == 1:
+            return parts[0]
+        names = in_file_order([part.names for part in parts]).drop_duplicates().head(_NAMED)
+        return _Keys(names, np.unique(np.concatenate([part.hashes for part in parts])))
+
+    @property
+    def size(self) -> int:
+        return len(self.hashes)
+
+    def __str__(self) -> str:
+        return quote_all(self.names) + (f" and {self.size - _NAMED:,} more" if self.size > _NAMED else "")
 
 
 class CoarserThanRowsError(Exception):
@@ -79,6 +105,7 @@ def carry(
     listed: TimedTable,
     rows: TimedTable,
     restrictions: Restrictions,
+    census: Census = ALL_ROWS,
     *,
     by_subject: bool,
 ) -> tuple[dict[str, pd.api.extensions.ExtensionArray], list[Note]]:
@@ -94,10 +121,12 @@ def carry(
     pairs = sources.overlaps(targets)
     source_row = order[pairs.position]
     sources_in_target = np.bincount(pairs.other, minlength=len(targets))
-    notes = _notes_on_matching(listed, rows, source_row, sources_in_target[target_of_row] > 0)
+    notes = _notes_on_matching(listed, rows, source_row, sources_in_target[target_of_row] > 0, census)
 
-    is_averaged = sources_in_target.max() > 1
-    is_coarser = listed.extents.length > rows.extents.length and _is_stretched(pairs, sources)
+    is_averaged = census.any("averaged", sources_in_target.max() > 1)
+    is_coarser = listed.extents.length > rows.extents.length and census.any(
+        "stretched", _is_stretched(pairs, sources)
+    )
     restrictions.check(
         list(map(str, covariates)),
         is_averaged=is_averaged,
@@ -117,7 +146,9 @@ def carry(
             columns[str(name)] = column.array.take(example[target_of_row], allow_fill=True)
     if is_averaged or (is_finer and listed.extents.step is not None and rows.extents.step is not None):
         is_thin = ((least_share > 0) & (least_share < WELL_COVERED))[target_of_row]
-        notes.append(_note_on_means(listed.extents, rows.extents, int(is_thin.sum()), repeats))
+        assert rows.extents.step is not None
+        describe = partial(_notes_on_means, listed.extents.step, rows.extents.step, repeats)
+        notes += census.notes("means", int(is_thin.sum()), describe)
     elif is_coarser:
         notes.append(_note_on_covering(listed.extents))
     return columns, notes
@@ -178,39 +209,50 @@ def _examples(
 
 
 def _notes_on_matching(
-    listed: TimedTable, rows: TimedTable, source_row: Integers, is_matched: Flags
+    listed: TimedTable, rows: TimedTable, source_row: Integers, is_matched: Flags, census: Census
 ) -> list[Note]:
     """Return notes on the times that only one of the two tables has, or raise if they have none in common."""
     notes, has_key, is_needed = [], listed.extents.intervals.exists, rows.extents.intervals.exists
-    if is_needed.any() and not is_matched.any():
+    if census.any("needed", is_needed.any()) and not census.any("matched", is_matched.any()):
         raise InputError(
-            f"None of its times ({listed.named(has_key)}) is among those of the rows ({rows.named(is_needed)}). "
+            f"None of its times ({_Keys.of(listed.keys[has_key])}) is among those of the rows ({_Keys.of(rows.keys[is_needed])}). "
             "Write them alike in both files: check their unit, and any time zone."
         )
     if keyless := int((~has_key).sum()):
         notes.append(
             Note(Code.TIMES_UNUSED, f"Skipped {counted(keyless, 'row')} of data.times with no time.")
         )
-    if (is_unmatched := is_needed & ~is_matched).any():
-        message = f"data.times lacks {counted(rows.count(is_unmatched), 'time')}, whose rows are dropped"
-        notes.append(Note(Code.TIMES_UNMATCHED, f"{message}: {rows.named(is_unmatched)}."))
+    notes += census.notes("unmatched", _Keys.of(rows.keys[is_needed & ~is_matched]), _notes_on_unmatched)
     is_unused = has_key.copy()
     is_unused[source_row] = False
-    if is_unused.any():
-        message = f"data.times lists {counted(listed.count(is_unused), 'time')} without rows"
-        notes.append(Note(Code.TIMES_UNUSED, f"{message}: {listed.named(is_unused)}."))
-    return notes
+    return notes + census.notes("unused", np.packbits(is_unused), partial(_notes_on_unused, listed.keys))
 
 
-def _note_on_means(listed: Extents, rows: Extents, thin_rows: int, repeats: int) -> Note:
-    assert rows.step is not None and rows.calendar is not None
-    by_step = "at single moments" if listed.step is None else f"by {listed.step.words}"
-    message = f"data.times is {by_step}, so each row took the means over its {rows.step.words}."
-    if listed.step is not None and thin_rows:
+def _notes_on_unmatched(parts: Sequence[_Keys]) -> Iterator[Note]:
+    if (keys := _Keys.of_all(parts)).size:
+        yield Note(
+            Code.TIMES_UNMATCHED,
+            f"data.times lacks {counted(keys.size, 'time')}, whose rows are dropped: {keys}.",
+        )
+
+
+def _notes_on_unused(listed: pd.DataFrame, parts: Sequence[np.ndarray]) -> Iterator[Note]:
+    """Each part has a bit for each listed row that it does not use."""
+    if (is_unused := np.unpackbits(np.bitwise_and.reduce(parts), count=len(listed))).any():
+        keys = _Keys.of(listed[is_unused.astype(bool)])
+        yield Note(Code.TIMES_UNUSED, f"data.times lists {counted(keys.size, 'time')} without rows: {keys}.")
+
+
+def _notes_on_means(
+    listed: Step | None, of_rows: Step, repeats: int, thin_by_part: Sequence[int]
+) -> list[Note]:
+    by_step, thin_rows = "at single moments" if listed is None else f"by {listed.words}", sum(thin_by_part)
+    message = f"data.times is {by_step}, so each row took the means over its {of_rows.words}."
+    if listed is not None and thin_rows:
         message += f" In {counted(thin_rows, 'row')} the values cover under {WELL_COVERED:.0%} of that time."
     if repeats:
         message += f" The means include {counted(repeats, 'row')} whose time is listed already."
-    return Note(Code.TIMES_FINER, f"{message} If a row stands for another length of time, set data.period.")
+    return [Note(Code.TIMES_FINER, f"{message} If a row stands for another length of time, set data.period.")]
 
 
 def _note_on_covering(listed: Extents) -> Note:
