@@ -19,11 +19,13 @@ from longseq.core.subject_effects import SubjectEffects
 from longseq.data.columns.tables import as_frame
 from longseq.data.columns.text import Spelling
 from longseq.data.model import Model
-from longseq.data.model_data import prepare
+from longseq.data.model_data import ModelFacts, prepare
 from longseq.render.comparison import Comparison
 from longseq.results.result import Result, results_of
 from longseq.tracking.output import NamedFit, SavedFit
 from longseq.workflow.config.components import CONTRACTS, METHOD_GROUPS, by_name
+from longseq.workflow.engines import DaskFrame
+from longseq.workflow.partitioned import panel_of_frame
 
 
 @naming_keywords
@@ -62,14 +64,14 @@ def fit(
     are corrected for the small number of subjects.
 
     Most analyses need only the first five arguments. The defaults then test their own assumptions on the data,
-    move to a safer method where those fail, and say what they chose and why. No file is written, and `frame` is
-    left as it is.
+    move to a safer method where those fail, and say what they chose and why. `frame` is left as it is.
 
     Parameters
     ----------
-    frame : pandas.DataFrame, polars.DataFrame or pyarrow.Table
+    frame : pandas.DataFrame, polars.DataFrame, pyarrow.Table or dask.dataframe.DataFrame
         A row for each observation. A row with a missing value in one of the model's columns is dropped, with a
-        warning.
+        warning. A Dask DataFrame need not fit in memory: it is fitted in partitions, on the current Dask client or
+        else on `workers` threads. Those are kept in Dask's temporary directory for as long as the result.
     formula : str
         The model, written as in R: ``"events ~ gender + night"``. Terms may include interactions (``a * b``),
         numbers as categories (``C(month)``), splines (``ns(temp, df=3)``) and lags (``lag(x, 1)``). A formula is
@@ -225,9 +227,10 @@ def fit(
     term
     night         5.4
     """
-    # The result must not change if the caller later edits the frame. From pandas 3 on, a shallow copy ensures that.
-    frame = as_frame(frame).copy(deep=pd.__version__.startswith("2."))
     require_whole("workers", workers)
+    if (dask_frame := DaskFrame.of(frame, workers)) is None:
+        # The result must not change if the caller later edits the frame. From pandas 3 on, a shallow copy ensures that.
+        frame = as_frame(frame).copy(deep=pd.__version__.startswith("2."))
     # This setting affects the caller's whole process, so it is made only when threads are asked for.
     if workers > 1:
         keep_freed_memory()
@@ -254,12 +257,26 @@ def fit(
         cast(Any, varying),
     )
     # The casts above are safe because `prepare` checks the model, and turns its lists of names into tuples.
-    data = prepare(frame, model, Spelling.of(decimal, missing))
-    dataset = Dataset(frame, "A DataFrame")
+    data: ModelFacts
+    if dask_frame is None:
+        dataset, data, panel = (
+            Dataset(frame, "A DataFrame"),
+            prepare(frame, model, Spelling.of(decimal, missing)),
+            None,
+        )
+    else:
+        dataset, data, panel = panel_of_frame(dask_frame, model, Spelling.of(decimal, missing), method)
     confounder_names = [confounders] if isinstance(confounders, str) else confounders
     with thread_map(workers) as threads:
         (result_or_error,) = results_of(
-            dataset, data, [method], Seed(seed), confidence, confounder_names, Workers(threads, threads)
+            dataset,
+            data,
+            [method],
+            Seed(seed),
+            confidence,
+            confounder_names,
+            Workers(threads, threads),
+            panel=panel,
         )
     options = tuple(
         (group, _option_name(choice)) for group, choice in ({"family": family} | method_choices).items()

@@ -13,3 +13,4 @@ sheet: null  # a workbook's sheet, or a table of an .xpt or .RData, by name or n
 encoding: null  # such as latin-1, for text that is not Unicode
 decimal: null  # point or comma; needed only if the file does not show which
 missing: []  # further codes for a missing value, such as [-999,unknown]
+partitioned: auto  # true has the workers read and fit the rows in partitions; auto does so if they would not fit in memory

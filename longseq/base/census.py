@@ -143,7 +143,10 @@ class _Attempt(NamedTuple):
     outcome: Any  # It is None if the partition had nothing to do, or stopped at the error.
     error: InputError | None
     questions: dict[Key, _Entry]
-    remarks: dict[Key, _Entry]
+    remarks: dict[Key, Any]  # These are the findings for notes.
+    describers: (
+        Bundle  # It has a function for each of those. They may be large, and only one partition's are used.
+    )
 
 
 @dataclass(frozen=True)
@@ -152,11 +155,11 @@ class Settled:
 
     outcomes: list[Any]  # Each partition has one, which is None if it had no rows left.
     answers: Mapping[Key, Any]
-    remarks: Mapping[Key, list[_Entry]]
+    remarks: Mapping[Key, _Entry]  # Each has the findings of all the partitions.
 
     def findings(self, *key: Hashable) -> list[Any]:
         """Return what the partitions handed in for some notes."""
-        return [entry.finding for entry in self.remarks[key]]
+        return list(self.remarks[key].finding)
 
     def notes(self, by_partition: Iterable[Sequence[Note]]) -> tuple[Note, ...]:
         """Return each of the partitions' notes once, in their order, with those on all the rows filled in."""
@@ -172,7 +175,7 @@ class Settled:
     def _filled_in(self, note: Note) -> Iterable[Note]:
         if not isinstance(note, _Pending):
             return [note]
-        return cast(Iterable[Note], self.remarks[note.key][0].combine(self.findings(*note.key)))
+        return cast(Iterable[Note], self.remarks[note.key].combine(self.findings(*note.key)))
 
 
 def take_census(
@@ -208,7 +211,13 @@ def take_census(
     # An error that comes early may be the cause of a later one, since its partition has then stopped answering.
     if failed := [attempt for attempt in attempts if attempt.error is not None]:
         raise cast(InputError, min(failed, key=lambda attempt: len(attempt.questions)).error)
-    return Settled([each.outcome for each in attempts], answers, _by_key(each.remarks for each in attempts))
+    remarks: dict[Key, _Entry] = {}
+    for attempt in attempts:
+        for position, (key, finding) in enumerate(attempt.remarks.items()):
+            if key not in remarks:
+                remarks[key] = _Entry([], next(iter(attempt.describers))[position])
+            remarks[key].finding.append(finding)
+    return Settled([each.outcome for each in attempts], answers, remarks)
 
 
 @dataclass(frozen=True)
@@ -237,7 +246,10 @@ def _attempt(work: Callable[[Any, Census], Any], census: PartialCensus, partitio
         pass
     except InputError as error:  # It may come of a wrong answer, and so counts only in the last round.
         failure = InputError(str(error))
-    return _Attempt(outcome, failure, census.questions, census.remarks)
+    assert census.site is not None
+    findings = {key: entry.finding for key, entry in census.remarks.items()}
+    describers = census.site.store([[entry.combine for entry in census.remarks.values()]])
+    return _Attempt(outcome, failure, census.questions, findings, describers)
 
 
 def _by_key(by_partition: Iterable[Mapping[Key, _Entry]]) -> dict[Key, list[_Entry]]:

@@ -31,6 +31,12 @@ _SETTING = re.compile(
     rf"(?:=(?P<value>{_VALUE}))?"
 )
 _FORMULA_FOR_SHELL = re.compile(r'"model\.formula=')  # A shell needs the key inside the quotes too.
+# A program has no engine. It sets these things in Dask itself.
+_IN_DASK = {
+    "engine.memory": "the workers' memory_limit",
+    "engine.scratch": "Dask's setting temporary-directory",
+    "engine.workers": "workers",
+}
 _CONSTANTS = {"null": "None", "true": "True", "false": "False"}
 
 # Its appends and pops are safe between threads, as a flag's resets are not.
@@ -56,6 +62,8 @@ def for_caller(message: str) -> str:
     """The message with keywords in the place of keys, unless the command is running."""
     if is_command_running():
         return message
+    for key, words in _IN_DASK.items():
+        message = message.replace(key, words)
     return _SETTING.sub(_as_keyword, _FORMULA_FOR_SHELL.sub('model.formula="', message))
 
 

@@ -1,5 +1,6 @@
 """A method is a choice of each component; these are the contracts that the components keep."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -83,7 +84,8 @@ class WorkingCorrelation(_Component, Protocol):
     """A plugin that estimates the covariance to fit under.
 
     It serves unweighted counts only, unless its class sets ``any_family = True``. It serves time effects only
-    if its class sets ``diagonal = True``, which promises that its covariance links no rows.
+    if its class sets ``diagonal = True``, which promises that its covariance links no rows. It serves data in
+    partitions only if its class sets ``partitioned = True``.
     """
 
     def estimate(self, fit: Fit, preliminary: Preliminary) -> WorkingCovariance:
@@ -104,7 +106,11 @@ class WorkingCorrelation(_Component, Protocol):
 
 @runtime_checkable
 class VarianceEstimator(_Component, Protocol):
-    """A plugin that estimates the variance of the coefficients. It serves every family and working correlation."""
+    """A plugin that estimates the variance of the coefficients. It serves every family and working correlation.
+
+    It serves data in partitions only if its class sets ``partitioned = True``, which promises that it asks `Scores`
+    for nothing by row.
+    """
 
     def estimate(self, scores: Scores) -> Variance:
         """Estimate the variance.
@@ -179,6 +185,14 @@ class Method:
     @property
     def fixed_effects(self) -> bool:
         return self.subject_effects.fixed
+
+    def unserved_in_partitions(self) -> Iterator[str]:
+        """Yield the components that need all the rows at once."""
+        if self.resampling.draws > 0:
+            yield "resampling"
+        for kind, plugin in (("working correlation", self.correlation), ("variance", self.variance)):
+            if plugin is not None and not getattr(plugin, "partitioned", False):
+                yield f"the {kind} {type(plugin).__name__}"
 
     def plan(self, panel: Panel) -> Plan:
         return Plan(

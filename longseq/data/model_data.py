@@ -135,13 +135,8 @@ def prepare(
     label_codes, date_orders = {**label_codes, **typer.labels}, {**date_orders, **typer.orders}
     ids = combined([typed[name] for name in model.ids]) if model.ids else _one_series(frame.index)
     times = None if model.time is None else as_times(typed[model.time], model, notes, census)
-    if (
-        formula.outcome.is_column
-        and formula.outcome_name in typed
-        and model.where is None
-        and census.sees_all
-    ):
-        check_no_total(typed[formula.outcome_name], ids)
+    if formula.outcome.is_column and formula.outcome_name in typed and model.where is None:
+        notes += check_no_total(typed[formula.outcome_name], ids, census)
 
     all_rows = Rows(codes_of(ids).astype(np.int64), times, census)
     selection = select_rows(model, specification, typed, label_codes, all_rows)

@@ -30,18 +30,40 @@ def check_finite(column: pd.Series) -> None:
         )
 
 
-def check_no_total(outcome: pd.Series, subject: pd.Series) -> None:
-    """Refuse a last row that holds a spreadsheet's totals, which would pass for one more subject."""
-    last_id, codes = subject.iloc[-1], codes_of(subject)
-    if codes[-1] < 0 or np.count_nonzero(codes == codes[-1]) > 1:
-        return
-    values = outcome.to_numpy()
-    adds_up = values[-1] == np.nansum(values[:-1]) and np.count_nonzero(values > 0) > _FEW_POSITIVE_ROWS
-    if adds_up or WORD_FOR_TOTAL.fullmatch(last_id):
+class _Ending(NamedTuple):
+    """The last of some rows, and the others."""
+
+    last_id: pd.Series  # It is one row, with its place.
+    is_alone: bool  # Its subject has no other row.
+    last_outcome: float
+    sum_before: float
+    positive_rows: int
+
+
+def check_no_total(outcome: pd.Series, subject: pd.Series, census: Census) -> list[Note]:
+    """Refuse a last row that holds a spreadsheet's totals, which would pass for one more subject.
+
+    For partitions the error comes when the returned notes are filled in.
+    """
+    values, codes = outcome.to_numpy(), codes_of(subject)
+    is_alone = bool(codes[-1] >= 0 and np.count_nonzero(codes == codes[-1]) == 1)
+    if census.sees_all and not is_alone:
+        return []
+    last_id = rows_of(subject, np.array([len(subject) - 1])).astype(object)
+    ending = _Ending(last_id, is_alone, values[-1], np.nansum(values[:-1]), int(np.count_nonzero(values > 0)))
+    return census.notes("total", ending, _refuse_total)
+
+
+def _refuse_total(parts: Sequence[_Ending]) -> list[Note]:
+    *others, last = sorted(parts, key=lambda part: part.last_id.index[0][0])
+    total = last.sum_before + np.nansum([(part.sum_before, part.last_outcome) for part in others])
+    adds_up = last.last_outcome == total and sum(part.positive_rows for part in parts) > _FEW_POSITIVE_ROWS
+    if last.is_alone and (adds_up or WORD_FOR_TOTAL.fullmatch(last.last_id.iloc[0])):
         raise InputError(
-            f"The last row ({place(outcome.index, len(outcome) - 1)}), with subject {quote(last_id)}, "
+            f"The last row ({place(last.last_id.index, 0)}), with subject {quote(last.last_id.iloc[0])}, "
             "looks like a row of totals. Remove it."
         )
+    return []
 
 
 class Dropped(NamedTuple):

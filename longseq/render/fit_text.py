@@ -102,7 +102,7 @@ def time_unit(result: Result) -> str:
     data = result.data
     if data.time_is_date:
         return "days"
-    return "rows" if data.time is None else f"units of {data.model.time}"
+    return "rows" if data.model.time is None else f"units of {data.model.time}"
 
 
 def choice_lines(result: Result) -> list[str]:

@@ -21,11 +21,12 @@ from longseq.core.inference.criteria import StrataAsTerms, information_criteria,
 from longseq.core.inference.intervals import Inference
 from longseq.core.method import Method
 from longseq.core.panel.building import build_panel
+from longseq.core.panel.panel import Panel
 from longseq.data.columns.names import fold
 from longseq.data.columns.tables import as_frame
 from longseq.data.family import Family
 from longseq.data.model import Dataset
-from longseq.data.model_data import ModelData, confounding_columns
+from longseq.data.model_data import ModelFacts, confounding_columns
 from longseq.results import frames
 from longseq.results.by_row import fitted_and_residuals
 from longseq.results.contrasts import Combination, contrast_weights
@@ -116,7 +117,7 @@ class Result:
     """
 
     dataset: Dataset
-    data: ModelData
+    data: ModelFacts
     method: Method  # This is the method as it was asked for, and `analysis.method` is what was run.
     seed: Seed
     confidence: float
@@ -359,7 +360,7 @@ class Result:
             On the index of the table that was fitted. It is NaN in rows that were dropped, and 0 in a subject or
             stratum that has its own intercept and no events. Under resampling it comes from the fit to all rows.
         """
-        values, _ = fitted_and_residuals(self._inference, self.data)
+        values, _ = fitted_and_residuals(self._inference, self.data.in_memory("a value for each row"))
         return pd.Series(values, index=self.dataset.frame.index, name="fitted")
 
     @property
@@ -371,7 +372,7 @@ class Result:
         pandas.Series
             On the index of the table that was fitted, with NaN in rows that were dropped.
         """
-        _, values = fitted_and_residuals(self._inference, self.data)
+        _, values = fitted_and_residuals(self._inference, self.data.in_memory("a value for each row"))
         return pd.Series(values, index=self.dataset.frame.index, name="residual")
 
     @naming_keywords
@@ -765,7 +766,7 @@ class Result:
         """
         rows = as_frame(rows)
         design, exposure = self.data.encode(rows)
-        if exposure is None and self.data.exposure is not None:
+        if exposure is None and self.data.model.exposure is not None:
             # The model needs one, and the rows have none.
             exposure = np.full(len(rows), np.nan)
         with_history = np.flatnonzero(~np.isnan(design[:, 0]))  # The design is NaN where a lag is unknown.
@@ -844,7 +845,8 @@ class Result:
         workers : Workers
             The threads and tasks that share the curve's fit.
         """
-        return rate_curve(curve, self.dataset, self.data, self.method, self.seed, self.confidence, workers)
+        data = self.data.in_memory("the marginal curve")
+        return rate_curve(curve, self.dataset, data, self.method, self.seed, self.confidence, workers)
 
     @naming_keywords
     def report(self, contrasts: Mapping[str, Combination] | None = None) -> str:
@@ -941,7 +943,7 @@ class Result:
 
 def results_of(
     dataset: Dataset,
-    data: ModelData,
+    data: ModelFacts,
     methods: Sequence[Method],
     seed: Seed,
     confidence: float,
@@ -950,13 +952,15 @@ def results_of(
     *,
     with_alternatives: bool = True,
     effects: tuple[EffectContrasts, ...] = (),
+    panel: Panel | None = None,
 ) -> list[Result | LongseqError]:
     """Return each method's result, or the error that prevented it.
 
     `with_alternatives` also makes the fits under other working correlations that a result is shown with.
     """
     require_confidence(confidence)
-    panel = build_panel(data, workers.threads)
+    if panel is None:
+        panel = build_panel(data.in_memory("a second panel"), workers.threads)
     confounder_columns = confounding_columns(data, confounders)
     shared_notes = (
         *dataset.notes,
@@ -1008,7 +1012,9 @@ def _warn(notes: Iterable[Note]) -> None:
             warnings.warn(f"[{note.code}] {note.message}", LongseqWarning, stacklevel=4)
 
 
-def _unused_confounder_notes(confounders: Sequence[str], dataset: Dataset, data: ModelData) -> Iterator[Note]:
+def _unused_confounder_notes(
+    confounders: Sequence[str], dataset: Dataset, data: ModelFacts
+) -> Iterator[Note]:
     """Yield a note for each confounder that is in the data but not in the formula. Raise for one in neither."""
     in_formula = list(
         dict.fromkeys(

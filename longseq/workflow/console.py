@@ -16,6 +16,7 @@ from longseq.base.secrets import redact
 WIDTH = 100
 # How often a progress bar is redrawn. In a log file, each drawing stays.
 _TERMINAL_REFRESH_SECONDS, _LOG_REFRESH_SECONDS = 0.2, 15
+_PASS_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ OUTPUT, ERRORS = Stream("stdout"), Stream("stderr")
 
 
 def show(text: str) -> None:
+    PASSES.end_line()
     OUTPUT.write(f"{text}\n")
 
 
@@ -72,6 +74,7 @@ def _in_brackets(context: str) -> str:
 
 
 def progress(text: str) -> None:
+    PASSES.end_line()
     ERRORS.write(f"{_safe(text)}\n")
 
 
@@ -88,12 +91,54 @@ def with_bar(items: Sequence[Any], unit: str) -> Iterator[Any]:
     )
 
 
+class _Passes:
+    """A progress bar that starts again with each pass over the partitions. Any other output ends its line."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._bar: Any = None
+
+    def begin(self, tasks: int) -> None:
+        from tqdm import tqdm
+
+        self._count += 1
+        if self._bar is None:
+            self._bar = tqdm(
+                desc=f"Pass {self._count}",
+                total=tasks,
+                bar_format=_PASS_FORMAT,
+                mininterval=refresh_seconds(),
+                miniters=0,
+                file=cast(TextIO, ERRORS),
+                dynamic_ncols=True,
+            )
+        self._bar.total, self._bar.n = tasks, 0
+        self._bar.set_description_str(f"Pass {self._count}", refresh=False)
+
+    def advance(self, tasks: int) -> None:
+        if self._bar is not None:
+            self._bar.update(tasks)
+
+    def end_line(self) -> None:
+        if (bar := self._bar) is not None:
+            self._bar = None
+            bar.close()
+
+    def end(self) -> None:
+        self.end_line()
+        self._count = 0
+
+
+PASSES = _Passes()
+
+
 def warn(note: Note, context: str = "") -> None:
     text = _safe(f"Warning [{note.code}]{_in_brackets(context)}: {note.message}")
     if ERRORS.isatty():  # In a log file the line stays whole, so that it can be searched for.
         text = textwrap.fill(
             text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
         )
+    PASSES.end_line()
     ERRORS.write(f"{text}\n")
 
 

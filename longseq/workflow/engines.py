@@ -12,16 +12,16 @@ import warnings
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import cache, partial
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from longseq.base.interrupts import deferred_interrupts, hidden_from_children
 from longseq.base.notes import InputError, LongseqError
-from longseq.base.parallel import Argument, Returned, Workers, keep_freed_memory, serial, thread_map
+from longseq.base.parallel import Argument, Returned, keep_freed_memory, serial
 from longseq.base.validation import require_number, require_whole
 from longseq.workflow import console
 
@@ -41,6 +41,12 @@ _QUIET_CLUSTER = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.worker.memory.monitor-interval": "5s",
 }
+# Workers hold next to nothing that Dask could spill, so one that paused for memory would never resume.
+_CAPPED_CLUSTER = _QUIET_CLUSTER | {
+    "distributed.worker.memory.monitor-interval": "200ms",
+    **{f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")},
+}
+WORKER_BYTES = 300 * 10**6  # A worker takes about this much before it has any data.
 
 Receive = Callable[[int, Any], object]
 
@@ -56,24 +62,45 @@ class Pool:
         `receive(index, value)` gets the argument's index and the returned value, in this process.
     size : int
         The number of tasks that can run at once.
+    task_bytes : float
+        The memory that each of those may take.
+    all_see : callable
+        Whether every worker finds a given folder.
     """
 
     run: Callable[[Callable[[Any], Any], Sequence[Any], Receive], None]
     size: int
+    task_bytes: float = math.inf
+    all_see: Callable[[Path], bool] = Path.is_dir
 
     def map(
-        self, function: Callable[[Argument], Returned], arguments: Sequence[Argument], /
+        self,
+        function: Callable[[Argument], Returned],
+        arguments: Sequence[Argument],
+        /,
+        advance: Callable[[int], object] = int,
     ) -> list[Returned]:
-        """Return the function's values in order, computed in a few batches for each worker."""
+        """Return the function's values in order, computed in a few batches for each worker.
+
+        `advance` is told the size of each batch that is done.
+        """
         batch_size = max(1, math.ceil(len(arguments) / (BATCHES_PER_WORKER * self.size)))
         batches = [arguments[first : first + batch_size] for first in range(0, len(arguments), batch_size)]
         values_by_batch: dict[int, list[Returned]] = {}
-        self.run(partial(serial, function), batches, values_by_batch.__setitem__)
+
+        def receive(index: int, values: list[Returned]) -> None:
+            values_by_batch[index] = values
+            advance(len(values))
+
+        self.run(partial(serial, function), batches, receive)
         return [value for index in range(len(batches)) for value in values_by_batch[index]]
 
 
 class Engine(ABC):
     """A place to run tasks. An option of the group `engine` names a subclass."""
+
+    memory: str | float | None = None
+    scratch: str | Path | None = None
 
     @abstractmethod
     def pool(self, user_folders: Sequence[Path]) -> AbstractContextManager[Pool]:
@@ -84,24 +111,44 @@ class Engine(ABC):
         """The number of threads that one fit may use in this process."""
         return _cores()
 
-    @contextmanager
-    def workers_for_fits(self, user_folders: Sequence[Path]) -> Iterator[Workers]:
-        """Yield the pool for a single fit's draws and refits, with local threads for the fit itself."""
-        with self.pool(user_folders) as pool, thread_map(self.local_threads) as threads:
-            yield Workers(pool.map, threads)
+    @property
+    def cap(self) -> float:
+        """The bytes in `memory`, or infinity."""
+        if self.memory is None:
+            return math.inf
+        from dask.utils import parse_bytes
+
+        with suppress(ValueError, TypeError):
+            if (size := parse_bytes(self.memory)) >= 2 * WORKER_BYTES:
+                return size
+        raise InputError(
+            f"engine.memory is {self.memory!r}. Give a size of at least {2 * WORKER_BYTES / 1e6:g}MB, such as 4GB."
+        )
+
+    @property
+    def room(self) -> float:
+        """The bytes that a fit in this process may take."""
+        return min(_free_memory(), self.cap * self.local_threads)
 
 
 @dataclass(frozen=True)
 class _OnThisMachine(Engine):
     workers: int | None = None
+    memory: str | float | None = None
+    scratch: str | Path | None = None
 
     def __post_init__(self) -> None:
+        self.cap  # noqa: B018 - It refuses a bad size before any work.
         if self.workers is not None:
             require_whole("engine.workers", self.workers, most=MAX_WORKERS)
 
     @property
     def local_threads(self) -> int:
         return self.workers or _cores()
+
+    @property
+    def task_bytes(self) -> float:
+        return _task_bytes(_free_memory() / self.local_threads if self.memory is None else self.cap)
 
 
 class Threads(_OnThisMachine):
@@ -111,11 +158,15 @@ class Threads(_OnThisMachine):
     ----------
     workers : int, optional
         The number of threads. The default is one for each core.
+    memory : str, optional
+        The memory for each thread of a fit in partitions, such as ``"4GB"``. The default is a share of what is free.
+    scratch : str or Path, optional
+        The folder for the partitions of a fit. The default is `runs`.
 
     Raises
     ------
     InputError
-        If `workers` is not a positive whole number.
+        If `workers` is not a positive whole number, or `memory` is no size.
     """
 
     @contextmanager
@@ -130,7 +181,7 @@ class Threads(_OnThisMachine):
             callbacks = (None, None, None, lambda key, value, *_: receive(key[1], value), None)
             get(graph, list(graph), num_workers=self.local_threads, callbacks=[callbacks])
 
-        yield Pool(run, self.local_threads)
+        yield Pool(run, self.local_threads, self.task_bytes)
 
 
 class Local(_OnThisMachine):
@@ -140,11 +191,15 @@ class Local(_OnThisMachine):
     ----------
     workers : int, optional
         The number of worker processes. The default is one for each core.
+    memory : str, optional
+        The memory of each worker, such as ``"4GB"``. One that takes more is restarted. The default is no limit.
+    scratch : str or Path, optional
+        The folder for the partitions of a fit. The default is `runs`.
 
     Raises
     ------
     InputError
-        If `workers` is not a positive whole number.
+        If `workers` is not a positive whole number, or `memory` is no size.
     """
 
     @contextmanager
@@ -156,7 +211,9 @@ class Local(_OnThisMachine):
                 import dask
                 from distributed import Client, LocalCluster
 
-                stack.enter_context(dask.config.set(_QUIET_CLUSTER))
+                stack.enter_context(
+                    dask.config.set(_QUIET_CLUSTER if self.memory is None else _CAPPED_CLUSTER)
+                )
                 with deferred_interrupts(), hidden_from_children():
                     # The default dashboard would listen on every interface. Workers inherit sys.path.
                     cluster = LocalCluster(
@@ -166,12 +223,16 @@ class Local(_OnThisMachine):
                         dashboard_address="127.0.0.1:0",
                         scheduler_kwargs={"dashboard": False},
                         silence_logs=logging.CRITICAL,
-                        memory_limit=0,
+                        memory_limit=0 if self.memory is None else self.cap,
                     )
                     stack.enter_context(cluster)
                     return stack.enter_context(Client(cluster, set_as_default=False))  # type: ignore[no-any-return]
 
-            yield Pool(lambda *work: _run_on(client(), LOCAL_RESTART_SECONDS, *work), self.local_threads)
+            yield Pool(
+                lambda *work: _run_on(client(), LOCAL_RESTART_SECONDS, *work),
+                self.local_threads,
+                self.task_bytes,
+            )
 
 
 @dataclass(frozen=True)
@@ -184,6 +245,10 @@ class Cluster(Engine):
         The scheduler's address, such as `tcp://127.0.0.1:8786`.
     wait : float
         How many seconds to wait while the scheduler has no workers.
+    memory : str, optional
+        The memory that a fit in partitions may use on each worker, such as ``"4GB"``. The default is its own limit.
+    scratch : str or Path, optional
+        The folder for the partitions of a fit, which every worker must have at that path. The default is `runs`.
 
     Raises
     ------
@@ -193,11 +258,14 @@ class Cluster(Engine):
 
     address: str | None = None
     wait: float = 600
+    memory: str | float | None = None
+    scratch: str | Path | None = None
 
     def __post_init__(self) -> None:
         if not self.address:
             raise InputError("engine=cluster needs a scheduler. Add engine.address=tcp://HOST:PORT.")
         require_number("engine.wait", self.wait, 0)
+        self.cap  # noqa: B018 - It refuses a bad size before any work.
 
     @contextmanager
     def pool(self, user_folders: Sequence[Path]) -> Iterator[Pool]:
@@ -230,7 +298,94 @@ class Cluster(Engine):
                     raise InputError(
                         f"The workers cannot import your plugin: {error}. Install that there."
                     ) from None
-            yield Pool(partial(_run_on, client, self.wait), sum(client.nthreads().values()) or 1)
+            yield _pool_of(client, self.wait, self.cap)
+
+
+def _pool_of(client: "Client", wait: float, cap: float) -> Pool:
+    """Return a cluster's workers. Each has the memory that it was started with, unless `cap` is less."""
+    reports = client.run(
+        lambda dask_worker: (dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit)
+    ).values()
+    task_bytes = min(
+        (_task_bytes(min(limit or math.inf, cap)) / threads for threads, limit in reports), default=cap
+    )
+    return Pool(
+        partial(_run_on, client, wait),
+        sum(threads for threads, _ in reports) or 1,
+        task_bytes,
+        lambda folder: all(client.run(os.path.isdir, str(folder)).values()),
+    )
+
+
+def _task_bytes(worker_bytes: float) -> float:
+    return max(worker_bytes - WORKER_BYTES, worker_bytes / 2)
+
+
+def _free_memory() -> float:
+    """Return the bytes that this machine has to spare, within any limit on this process's container."""
+    import psutil
+
+    free = float(psutil.virtual_memory().available)
+    with suppress(OSError, ValueError):  # Most systems have no such file, and "max" in it means no limit.
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return free
+
+
+@dataclass(frozen=True, eq=False)
+class DaskFrame:
+    """A user's Dask DataFrame, with the workers that compute it: those of the current client, or else threads."""
+
+    frame: Any
+    threads: int
+    client: "Client | None"
+
+    @staticmethod
+    def of(table: object, threads: int) -> "DaskFrame | None":
+        """Return None unless the table is a Dask DataFrame."""
+        dataframe = sys.modules.get("dask.dataframe")  # If it has not been imported, the table is none.
+        if dataframe is None or not isinstance(table, dataframe.DataFrame):
+            return None
+        from distributed import default_client
+
+        try:
+            return DaskFrame(table, threads, default_client())
+        except ValueError:
+            return DaskFrame(table, threads, None)
+
+    @property
+    def columns(self) -> list[Any]:
+        return list(self.frame.columns)
+
+    @property
+    def scratch(self) -> Path:
+        import dask
+
+        return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+    @cached_property
+    def pool(self) -> Pool:
+        with Threads(self.threads).pool(()) as threads:
+            if (client := self.client) is None:
+                return threads
+        cluster = _pool_of(client, LOCAL_RESTART_SECONDS, math.inf)
+
+        def run(*work: Any) -> None:
+            # A result may be asked for more after the client has closed.
+            (cluster if client.status == "running" else threads).run(*work)
+
+        return replace(cluster, run=run)
+
+    def map(self, columns: Sequence[Any], function: Callable[[Any, int], Any]) -> list[Any]:
+        import dask
+
+        pieces = self.frame[list(columns)].to_delayed()
+        tasks = [dask.delayed(function, pure=False)(piece, number) for number, piece in enumerate(pieces)]
+        where = (
+            {"scheduler": self.client}
+            if self.client
+            else {"scheduler": "threads", "num_workers": self.threads}
+        )
+        return list(dask.compute(*tasks, **where))
 
 
 def _run_on(
@@ -263,7 +418,7 @@ def _run_on(
     except distributed.KilledWorker:
         _require_same_versions(client)  # A worker that joined late has not been checked.
         raise LongseqError(
-            "A task killed every worker that tried it, perhaps for lack of memory. Use fewer or larger workers."
+            "A task killed every worker that tried it, perhaps for lack of memory. Raise engine.memory, or use fewer or larger workers."
         ) from None
     except (distributed.CancelledError, CommClosedError):
         raise LongseqError(

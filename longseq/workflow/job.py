@@ -10,13 +10,17 @@ import pandas as pd
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, LongseqError, Note, raised
 from longseq.base.parallel import Workers
+from longseq.base.partitions import Site
 from longseq.base.quoting import counted
 from longseq.base.seeds import Seed
 from longseq.base.validation import require_confidence, require_flag
 from longseq.core.method import Method
+from longseq.core.panel.building import panel_in_partitions
+from longseq.core.panel.panel import Panel
 from longseq.data.formula.made_columns import MadeColumns
 from longseq.data.model import Dataset, DataSource, Model, Role
-from longseq.data.model_data import ModelData, prepare
+from longseq.data.model_data import ModelData, ModelFacts, prepare
+from longseq.data.partitioned.files import FilesToPartition, partitioned_files
 from longseq.render.fit_text import fit_text, run_title_and_description
 from longseq.results.contrasts import Combination, contrast_weights
 from longseq.results.curves import Curve, curve_columns
@@ -63,7 +67,7 @@ class Job:
             options=tuple((group, config[group]["name"]) for group in ("family", *METHOD_GROUPS)),
         )
 
-    def comparisons(self, data: ModelData) -> tuple[EffectContrasts, ...]:
+    def comparisons(self, data: ModelFacts) -> tuple[EffectContrasts, ...]:
         return tuple(comparisons(data, effect) for effect in self.effects)
 
     def load(self) -> tuple[Dataset, ModelData]:
@@ -73,25 +77,44 @@ class Job:
 
     def fitting(self, method: Method) -> Callable[[Workers], Result]:
         """Load and check the data, effects, contrasts, curve and new rows, and return the function that fits."""
-        dataset, data = self.load()
+        return self._checked(method, *self.load())
+
+    def fitting_in_partitions(
+        self, method: Method, files: FilesToPartition, site: Site
+    ) -> Callable[[Workers], Result]:
+        """Do as `fitting` does, with the rows on the site's workers."""
+        return self._checked(method, *panel_in_partitions(partitioned_files(files, site), self.model))
+
+    def _checked(
+        self, method: Method, dataset: Dataset, data: ModelFacts, panel: Panel | None = None
+    ) -> Callable[[Workers], Result]:
         for name, combination in self.contrasts.items():
             contrast_weights(name, combination, [column.name for column in data.columns])
         if self.curve is not None:
-            curve_columns(self.curve, data, dataset.frame)
+            curve_columns(self.curve, data.in_memory("curve.over"), dataset.frame)
         new_rows = None if self.predict is None else _new_rows(self.predict, data)
-        return partial(self._fit, dataset, data, method, new_rows, self.comparisons(data))
+        return partial(self._fit, dataset, data, panel, method, new_rows, self.comparisons(data))
 
     def _fit(
         self,
         dataset: Dataset,
-        data: ModelData,
+        data: ModelFacts,
+        panel: Panel | None,
         method: Method,
         new_rows: pd.DataFrame | None,
         effects: tuple[EffectContrasts, ...],
         workers: Workers,
     ) -> Result:
         (result_or_error,) = results_of(
-            dataset, data, [method], self.seed, self.confidence, self.confounders, workers, effects=effects
+            dataset,
+            data,
+            [method],
+            self.seed,
+            self.confidence,
+            self.confounders,
+            workers,
+            effects=effects,
+            panel=panel,
         )
         result = raised(result_or_error)
         curve, notes = None, []
@@ -128,7 +151,7 @@ class Job:
         return result
 
 
-def _new_rows(path: Path, data: ModelData) -> pd.DataFrame:
+def _new_rows(path: Path, data: ModelFacts) -> pd.DataFrame:
     """Read the rows to predict for, and check that the fitted model can encode them."""
     from longseq.data.files.folders import is_several
     from longseq.data.files.reading import naming, read_untyped, typed

@@ -21,6 +21,7 @@ class Goup(HeldParameters, WorkingCorrelation):
     """
 
     any_family = True
+    partitioned = True
 
     def describe(self) -> str:
         return describe_goup(FROM_PAIRS)

@@ -10,6 +10,7 @@ class Independence(WorkingCorrelation):
     """No working correlation: the estimate that needs the fewest assumptions. It has no settings."""
 
     any_family = True
+    partitioned = True
     diagonal = True
 
     def describe(self) -> str:

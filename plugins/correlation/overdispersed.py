@@ -20,6 +20,7 @@ class Overdispersed(HeldParameters, WorkingCorrelation):
     """
 
     any_family = True
+    partitioned = True
     diagonal = True
 
     def describe(self) -> str:

@@ -71,6 +71,8 @@ class Events(File):
         a number in the time's unit. If None, it is a day, or 1.
     rename, columns, wide, times_period, period_label
         As for `File`. The cells of a wide log are counts.
+    partitioned : {"auto", False}, default "auto"
+        A log is always read into memory.
     entry : str, optional
         The column of `subjects` with the first time observed. If None, it is `entry` if there is such a column.
     exit : str, optional
@@ -113,6 +115,7 @@ class Events(File):
             raise InputError("data=events counts by time. Name the column of times or dates in model.time.")
         if self.subjects is None and (self.entry or self.exit):
             raise InputError("data.entry and data.exit name columns of data.subjects. Add that file.")
+        self._refuse_partitions("data=events")
         return assembled(partial(self._assemble, model))
 
     def _assemble(self, model: Model, waiting: Collection[str]) -> Dataset:

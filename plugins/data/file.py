@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from longseq.base.census import ALL_ROWS
 from longseq.base.notes import InputError
 from longseq.base.validation import require_choice
 from longseq.contracts import Dataset
@@ -30,6 +31,8 @@ from longseq.data.files.wide import SUBJECTS, TIMES, Widening
 from longseq.data.formula.made_columns import MadeColumns
 from longseq.data.formula.roles import resolve, roles_of, specify
 from longseq.data.model import Model, Role
+from longseq.data.partitioned.files import Files, FilesToPartition, Share
+from longseq.data.partitioned.preparing import not_in_partitions
 from longseq.data.periods.units import Periodicity
 
 
@@ -73,6 +76,9 @@ class File:
         Likewise for a row of `times`.
     period_label : {"start", "end"}, default "start"
         Whether the files name a week or the like by its start, or by its last day or its end.
+    partitioned : {"auto", True, False}, default "auto"
+        Whether the workers read and fit the rows in partitions, so that they need not fit in memory. With "auto" they
+        do if the data look too large.
 
     Notes
     -----
@@ -93,6 +99,11 @@ class File:
     period: str | float | None = None
     times_period: str | float | None = None
     period_label: str = "start"
+    partitioned: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.partitioned, bool) and self.partitioned != "auto":
+            raise InputError(f"data.partitioned is {self.partitioned!r}. Give auto, true or false.")
 
     def load(self, model: Model, rng: np.random.Generator) -> Dataset:
         """Read the model's columns, and join those that are in the further files.
@@ -115,20 +126,42 @@ class File:
             If a file cannot be read, a column is absent, or a value could be read in two ways.
         """
         model = resolve(model)
-        return assembled(partial(self._assemble, model))
+        self._refuse_partitions("sweeps, studies or tables of outcomes")
+        return assembled(partial(self._joined, model, None))
 
-    def _assemble(self, model: Model, waiting: Collection[str]) -> Dataset:
-        """Read and join the files. The made columns that are `waiting` are made last."""
-        sources, late = read_for(roles_of(model), self._shape(model), self._read_all, waiting)
-        frame, notes = with_subjects(sources.main.frame, sources.subjects, model)
+    def for_workers(self, model: Model) -> FilesToPartition:
+        """Private: the files as workers would read them, for a resolved model. None is read yet."""
+        # A worker may have another working folder.
+        paths = {
+            key: _as_path(path).absolute() for key in ("subjects", "times") if (path := getattr(self, key))
+        }
+        request = self._request(self._main_path, roles_of(model), self.sheet)
+        files = Files.at(request.path, self._others(self._main_path), model.ids)
+        return FilesToPartition(
+            files, request, self._shape(model), partial(replace(self, **paths)._of_share, model)
+        )
+
+    def _refuse_partitions(self, what: str) -> None:
+        if self.partitioned is True:
+            raise not_in_partitions(what)
+
+    def _of_share(self, model: Model, share: Share) -> Dataset:
+        return assembled(partial(self._joined, model, share))
+
+    def _joined(self, model: Model, share: Share | None, waiting: Collection[str]) -> Dataset:
+        """Read and join the files, or a `share` of their rows. The made columns that are `waiting` are made last."""
+        census = ALL_ROWS if share is None else share.census.about(tuple(waiting))
+        sources, late = read_for(roles_of(model), self._shape(model), partial(self._read_all, share), waiting)
+        late = replace(late, census=census.about("late"))
+        frame, notes = with_subjects(sources.main.frame, sources.subjects, model, sources.main.ids)
         times, time = sources.times, str(model.time)
         if times is not None and len(times.frame.columns.difference([*model.ids, time])):
-            for_dates = alike_times([frame[time], times.frame[time]], model)[0][0].dtype.kind == "M"
+            for_dates = alike_times([frame[time], times.frame[time]], model, census)[0][0].dtype.kind == "M"
             stated = self._periodicity(for_dates=for_dates)
             orders = [source.contents.orders.get(time) for source in (sources.main, times)]
             with naming(times.name):
                 frame, time_notes = join_times(
-                    frame, times.frame, model, stated, restrictions_of(times, late), orders
+                    frame, times.frame, model, stated, restrictions_of(times, late), orders, census
                 )
             notes += time_notes
         elif self.period is not None and times is None:
@@ -154,27 +187,34 @@ class File:
     def _periodicity(self, *, for_dates: bool) -> Periodicity:
         return Periodicity.of(self.period, self.times_period, self.period_label, for_dates=for_dates)
 
-    def _read_all(self, roles: Roles, shape: Shape) -> Sources:
+    def _read_all(self, share: Share | None, roles: Roles, shape: Shape) -> Sources:
         """Read the main table, and from the further ones the columns that it lacks."""
         model = shape.made.model
         outcome = specify(model).formula.outcome.sources
-        main = self._read_main(roles, shape, [*shape.made.inputs(outcome), *outcome])
+        if share is None:
+            main = self._read_main(roles, shape, [*shape.made.inputs(outcome), *outcome])
+        else:
+            main = share.source(self._request(self._main_path, roles), shape)
         if self.subjects is not None or self.times is not None:
             main.require(shape.made.keys, also_wanted=outcome)
         lacking = {name: role for name, role in roles.items() if name not in main.frame}
         return Sources(main, *self._read_sides(lacking, shape))
 
-    def _read_main(self, roles: Roles, shape: Shape, values: Sequence[str]) -> Source:
-        """Read data.path. If it is wide, the first of `values` that it lacks and does not make names its cells."""
+    @property
+    def _main_path(self) -> str | Path:
         if self.path is None:
             raise InputError("No file was named. Add data.path=FILE.")
-        widening = None
+        return self.path
+
+    def _read_main(self, roles: Roles, shape: Shape, values: Sequence[str]) -> Source:
+        """Read data.path. If it is wide, the first of `values` that it lacks and does not make names its cells."""
+        path, widening = self._main_path, None
         if self.wide is not None:
             require_choice("data.wide", self.wide, SUBJECTS, TIMES)
             widening = Widening(
                 self.wide, sorted(values, key=lambda name: shape.made.recipe(name) is not None)
             )
-        return self._read(self.path, roles, shape, self.sheet, widening)
+        return self._read(path, roles, shape, self.sheet, widening)
 
     def _read(
         self,
@@ -184,12 +224,18 @@ class File:
         sheet: str | int | None = None,
         widening: Widening | None = None,
     ) -> Source:
+        return read_source(
+            self._request(path, roles, sheet), shape, widening=widening, others=self._others(path)
+        )
+
+    def _request(self, path: str | Path, roles: Roles, sheet: str | int | None = None) -> Request:
         spelling = Spelling.of(self.decimal, self.missing)
-        request = Request(_as_path(path), roles, sheet, self.encoding, spelling.decimal, spelling.missing)
-        others = [
+        return Request(_as_path(path), roles, sheet, self.encoding, spelling.decimal, spelling.missing)
+
+    def _others(self, path: str | Path) -> list[Path]:
+        return [
             _as_path(other) for other in (self.path, self.subjects, self.times) if other not in (None, path)
         ]
-        return read_source(request, shape, widening=widening, others=others)
 
     def _read_sides(
         self, wanted: Roles, shape: Shape, of_subjects: Roles | None = None

@@ -11,6 +11,8 @@ from .clustered import BetweenClusters
 class Cr2(BetweenClusters):
     """The sandwich with Bell and McCaffrey's correction for few clusters. It has no settings."""
 
+    partitioned = True
+
     def describe(self) -> str:
         return (
             "the bias-reduced sandwich estimator CR2 with Satterthwaite degrees of freedom "

@@ -11,6 +11,8 @@ from .clustered import BetweenClusters
 class Cr3(BetweenClusters):
     """The sandwich with Mancl and DeRouen's correction, which errs on the wide side. It has no settings."""
 
+    partitioned = True
+
     def describe(self) -> str:
         return (
             "the bias-corrected sandwich estimator CR3 (Mancl and DeRouen 2001, Biometrics 57, 126) "

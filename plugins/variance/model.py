@@ -11,6 +11,7 @@ from longseq.contracts import Scores, Variance, VarianceEstimator
 class ModelBased(VarianceEstimator):
     """The variance that holds only if the working covariance is right. It has no settings."""
 
+    partitioned = True
     trusts_covariance = True  # The subjects' own slopes then get the working model's variances too.
 
     def describe(self) -> str:

@@ -17,6 +17,7 @@ class ByPeriod(OverPeriods):
         The length of a period, in the unit of time; in days for dates. By default it is chosen from the data.
     """
 
+    partitioned = True
     option = "period"
 
     def describe(self) -> str:

@@ -11,6 +11,8 @@ from .clustered import BetweenClusters
 class Robust(BetweenClusters):
     """The plain sandwich, which is too small with few clusters. It has no settings."""
 
+    partitioned = True
+
     def describe(self) -> str:
         return "the sandwich estimator, with no small-sample correction"
 

@@ -9,6 +9,7 @@ from longseq.contracts import Plan, Scores, Variance, VarianceEstimator, time_sc
 class TimeScales(VarianceEstimator):
     """A variance that stays precise beside splines in time, steps and calendar terms. It has no settings."""
 
+    partitioned = True
     measures_baseline = True  # For a single series it also gives the variance of the intercept.
 
     def describe(self) -> str:

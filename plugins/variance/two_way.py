@@ -82,6 +82,7 @@ class TwoWay(OverPeriods):
         The length of a period, in the unit of time; in days for dates. By default it is chosen from the data.
     """
 
+    partitioned = True
     option = "two_way"
 
     def describe(self) -> str:

@@ -17,6 +17,7 @@ class TwoWayAdjusted(OverPeriods):
         The length of a period, in the unit of time; in days for dates. By default it is chosen from the data.
     """
 
+    partitioned = True
     option = "two_way_adjusted"
 
     def describe(self) -> str:

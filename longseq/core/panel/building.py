@@ -24,7 +24,9 @@ from longseq.core.panel.panel import Panel
 from longseq.core.panel.part import Part
 from longseq.core.panel.rows import Rows, bounds_of_parts
 from longseq.core.panel.sequences import Sequences
+from longseq.data.model import Dataset, Model
 from longseq.data.model_data import ModelData, ModelFacts, varying_columns
+from longseq.data.partitioned.preparing import PartitionedTable, prepare_partitions
 
 LARGEST_VALUE = 1e140  # Sums of its square must not overflow.
 
@@ -53,23 +55,32 @@ def build_panel(data: ModelData, threads: Map = serial) -> Panel:
     return replace(_panel_of(data, subjects, scaling, rows), data_rows=ordering.rows)
 
 
-class StoredPartition(NamedTuple):
+class _StoredPartition(NamedTuple):
     subjects: Subjects
     parts: StoredValues  # Those whose subjects have a finite intercept come first, and then the others.
     bounds: Integers  # Part k has the subjects `bounds[k]:bounds[k + 1]`.
 
 
-def store_partition(site: Site, data: ModelData, numbers: Integers, census: Census) -> StoredPartition:
+def panel_in_partitions(table: PartitionedTable, model: Model) -> tuple[Dataset, ModelFacts, Panel]:
+    """Have the workers prepare a table and lay it out. The dataset comes back without its rows."""
+    site = table.shuffled.site
+    dataset, data, stored = prepare_partitions(
+        table, model, partial(_store_partition, site), lambda partition: partition.parts.discard()
+    )
+    return dataset, data, _joined_panel(data, stored, site)
+
+
+def _store_partition(site: Site, data: ModelData, numbers: Integers, census: Census) -> _StoredPartition:
     """Lay out the data of some subjects, which have these `numbers` among all, and write their parts."""
     assert site.scratch is not None
     whole, subjects = _laid_out(data, order_rows(data, census, numbers), census, serial)
     bounds = np.union1d(bounds_of_parts(whole), [subjects.informative_count])
-    return StoredPartition(
+    return _StoredPartition(
         subjects, site.scratch.write(whole.between(*ends) for ends in pairwise(bounds)), bounds
     )
 
 
-def partitioned_panel(data: ModelFacts, partitions: Sequence[StoredPartition], site: Site) -> Panel:
+def _joined_panel(data: ModelFacts, partitions: Sequence[_StoredPartition], site: Site) -> Panel:
     """The panel whose subjects are those with a finite intercept, partition by partition, and then the others."""
 
     def stretches(*, informative: bool) -> Iterator[tuple[Bundle, list[Integers]]]:

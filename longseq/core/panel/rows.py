@@ -1,5 +1,6 @@
 """All the rows of a panel or a sample, as parts that hold whole sequences. They may or may not be in memory."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -172,11 +173,7 @@ class Rows:
                 f"{what} needs all {len(self):,} rows on one worker, in about {needed / 1e9:.2g} GB. Raise "
                 "engine.memory, or add up the counts and exposures of neighbouring rows."
             )
-        return self.site.run(_called, [function])[0]
-
-
-def _called(function: Callable[[], Value]) -> Value:
-    return function()
+        return self.site.run(operator.call, [function])[0]
 
 
 def _sequences_of(part: Part) -> Sequences:

@@ -13,24 +13,12 @@ from longseq.data.expressions.functions import FUNCTIONS, LIBRARY_FUNCTIONS
 from longseq.data.expressions.syntax import Expression, called
 
 _BY_ROW = frozenset(
-    {
-        *(
-            "abs",
-            "clip",
-            "round",
-            "astype",
-            "fillna",
-            "isna",
-            "notna",
-            "nan_to_num",
-            "where",
-            "mask",
-            "between",
-        ),
-        *("eq", "ne", "lt", "le", "gt", "ge", "add", "sub", "mul", "div", "pow", "mod"),
-        *("floor", "ceil", "normalize", "total_seconds", "tz_convert", "day_name", "month_name", "strftime"),
-        *("lower", "upper", "strip", "len", "slice", "contains", "startswith", "endswith"),
-    }
+    """abs clip round astype fillna isna notna nan_to_num where mask between eq ne lt le gt ge add sub mul div pow mod
+    floor ceil normalize total_seconds tz_convert day_name month_name strftime
+    lower upper strip len slice contains startswith endswith""".split()  # noqa: SIM905
+)
+_FOR_LABELS = frozenset(
+    "paste paste0 interaction ifelse I c as_character as_numeric as_integer round floor ceiling year month".split()  # noqa: SIM905
 )
 _WITH_A_LIST = frozenset({"isin", "map"})  # These work row by row if they are given values, and not a column.
 
@@ -45,6 +33,12 @@ def part_needing_all_rows(expression: Expression, ids: Collection[str]) -> str |
         ):
             return expression.spell(node)
     return None
+
+
+def labels_by_row(expression: Expression) -> bool:
+    """Return whether an id's expression gives the same for the distinct values of its inputs as for all the rows."""
+    calls = (ast.unparse(node.func) for node in ast.walk(expression.tree) if isinstance(node, ast.Call))
+    return not expression.lags and all(name in _FOR_LABELS or name not in FUNCTIONS for name in calls)
 
 
 def _is_served(node: ast.expr, expression: Expression, ids: Collection[str]) -> bool:

@@ -22,8 +22,22 @@ CHUNK = 2**22  # So many bytes or characters are read at a time.
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """Open the file as a stream of its unpacked bytes."""
+    with path.open("rb") as file, _unpacked(file) as stream:
+        if stream is file:
+            check_bytes(path.stat().st_size)
+        yield stream
+
+
+def unpacked_start(path: Path) -> tuple[bytes, float]:
+    """Return the first of a file's unpacked bytes, and about what share of the file they are."""
+    with path.open("rb") as file, _unpacked(file) as stream:
+        start = stream.read(CHUNK)
+        return start, 1.0 if len(start) < CHUNK else file.tell() / path.stat().st_size
+
+
+@contextmanager
+def _unpacked(stream: Any) -> Iterator[IO[bytes]]:
     with ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("rb"))
         start = stream.peek(10)
         if start.startswith(b"\x1f\x8b"):
             stream = gzip.GzipFile(fileobj=stream)
@@ -36,8 +50,6 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         elif start.startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(stream))
             stream = archive.open(_only_member(archive))
-        else:
-            check_bytes(path.stat().st_size)
         yield stack.enter_context(stream)
 
 

@@ -106,13 +106,15 @@ def read_for(
 
 
 def with_subjects(
-    rows: pd.DataFrame, subjects: Source | None, model: Model
+    rows: pd.DataFrame, subjects: Source | None, model: Model, all_ids: pd.DataFrame | None = None
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return the rows with the covariates of data.subjects. A file that holds only ids is not joined."""
     if subjects is None or not len(subjects.frame.columns.difference(list(model.ids))):
         return rows, []
     with naming(subjects.name):
-        return join_subjects(rows, subjects.frame, [name for name in model.ids if name in subjects.frame])
+        return join_subjects(
+            rows, subjects.frame, [name for name in model.ids if name in subjects.frame], all_ids
+        )
 
 
 def restrictions_of(times: Source, late: MadeColumns) -> Restrictions:

@@ -26,9 +26,12 @@ _FIRST_YEAR, _LAST_YEAR = 1800, 2200  # Beside dates, whole numbers in this rang
 
 
 def join_subjects(
-    rows: pd.DataFrame, subjects: pd.DataFrame, ids: Sequence[str]
+    rows: pd.DataFrame, subjects: pd.DataFrame, ids: Sequence[str], all_ids: pd.DataFrame | None = None
 ) -> tuple[pd.DataFrame, list[Note]]:
-    """Return the rows, in their order, with their subjects' columns. Both frames are typed, so ids are text."""
+    """Return the rows, in their order, with their subjects' columns. Both frames are typed, so ids are text.
+
+    If the rows are those of a partition, `all_ids` has the ids of all the partitions.
+    """
     row_keys = without_unused(combined([rows[name] for name in ids]))
     side_keys, notes = combined([subjects[name] for name in ids]), []
     has_key = side_keys.notna().to_numpy()
@@ -38,7 +41,8 @@ def join_subjects(
         )
     covariates, side_keys = subjects.drop(columns=list(ids))[has_key], side_keys[has_key]
     refuse_repeated_ids(side_keys)
-    needed, listed = levels_of(row_keys), pd.Index(side_keys.astype(STRINGS))
+    all_keys = row_keys if all_ids is None else without_unused(combined([all_ids[name] for name in ids]))
+    needed, listed = levels_of(all_keys), pd.Index(side_keys.astype(STRINGS))
     unmatched, unused = needed[~needed.isin(listed)], listed[~listed.isin(needed)]
     if len(needed) and len(unmatched) == len(needed):
         raise InputError(
@@ -52,7 +56,7 @@ def join_subjects(
         message = f"data.subjects lists {counted(len(unused), 'subject')} without rows"
         notes.append(Note(Code.SUBJECTS_UNUSED, f"{message}: {quote_all(unused)}."))
     # A missing key has the code -1, which picks the appended -1, and that takes a missing value.
-    positions = np.append(listed.get_indexer(needed), -1)[codes_of(row_keys)]
+    positions = np.append(listed.get_indexer(levels_of(row_keys)), -1)[codes_of(row_keys)]
     added = {name: covariates[name].array.take(positions, allow_fill=True) for name in covariates.columns}
     return rows.assign(**added), notes
 

@@ -1,12 +1,18 @@
 """Parquet files."""
 
+from collections.abc import Iterator
+from pathlib import Path
+
 import pandas as pd
+import pyarrow as pa
 from pyarrow import parquet
 
 from longseq.data.columns.tables import from_arrow
 from longseq.data.columns.text import Spelling
 from longseq.data.files.request import Contents, Request, numbered
 from longseq.data.limits import check_bytes, check_rows
+
+_BUFFER_BYTES = 2**20  # A row group is read in steps of this size, since it may be larger than the memory.
 
 
 def read_parquet(request: Request) -> Contents:
@@ -24,3 +30,31 @@ def read_parquet(request: Request) -> Contents:
             for name, stored_name in stored_names.items()
         }
     return Contents(numbered(pd.DataFrame(columns, copy=False)), header, Spelling(request.decimal))
+
+
+def rows_by_group(path: Path) -> list[int]:
+    metadata = parquet.read_metadata(path)
+    return [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+
+
+def parquet_batches(request: Request, groups: range | None, most_rows: int) -> Iterator[Contents]:
+    """Yield the requested columns of some row groups, or of all, a limited number of rows at a time."""
+    with parquet.ParquetFile(request.path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
+        schema, spelling = file.schema_arrow, Spelling(request.decimal)
+        stored_names = {
+            name: schema.names[position] for name, position in request.located(schema.names).items()
+        }
+        groups = range(file.num_row_groups) if groups is None else groups
+        first_row = 1 + sum(file.metadata.row_group(group).num_rows for group in range(groups.start))
+        batches = [pa.RecordBatch.from_pylist([], schema)]
+        if file.metadata.num_rows and stored_names:
+            batches = file.iter_batches(
+                most_rows, groups, list(set(stored_names.values())), use_threads=False
+            )
+        for batch in batches:
+            columns = {
+                name: from_arrow(pa.chunked_array([batch.column(stored_name)]), schema.field(stored_name))
+                for name, stored_name in stored_names.items()
+            }
+            yield Contents(numbered(pd.DataFrame(columns, copy=False), first_row), schema.names, spelling)
+            first_row += batch.num_rows

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.notes import InputError
 from longseq.data.columns.types import ColumnTyper
 from longseq.data.files.compression import COMPRESSED_SUFFIXES
@@ -39,10 +40,16 @@ _WITH_SEVERAL_TABLES = (*_WORKBOOKS, ".xpt", ".rdata", ".rda")
 
 
 def typed(
-    contents: Contents, request: Request, model: Model, orders: Mapping[str, str] | None = None
+    contents: Contents,
+    request: Request,
+    model: Model,
+    orders: Mapping[str, str] | None = None,
+    census: Census = ALL_ROWS,
 ) -> Contents:
     """Return the columns typed for their roles. `orders` are those in which dates are known to be written."""
-    typer = ColumnTyper(model, replace(contents.spelling, missing=request.missing), orders=dict(orders or {}))
+    typer = ColumnTyper(
+        model, replace(contents.spelling, missing=request.missing), orders=dict(orders or {}), census=census
+    )
     columns = {
         name: typer.typed(contents.frame[name], request.roles[name]).array for name in contents.frame.columns
     }
@@ -60,8 +67,23 @@ def typed(
 def read_untyped(request: Request) -> Contents:
     """Return those of the requested columns that one file has, as its format holds them."""
     reader = _reader_for(request)
-    try:
+    with reporting_damage():
         return reader(request)
+
+
+def is_parquet(path: Path) -> bool:
+    return _READERS.get(path.suffix.lower()) is read_parquet
+
+
+def is_text(path: Path) -> bool:
+    return path.suffix.lower() not in _READERS
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Turn whatever a library raises while it reads a file into an InputError."""
+    try:
+        yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.

@@ -99,11 +99,12 @@ class Contents:
     orders: Mapping[str, str] = field(default_factory=dict)  # By column, the order of its dates' fields.
     renamed: frozenset[str] = frozenset()  # These columns got their names from data.rename.
     made: frozenset[str] = frozenset()  # These were computed from others.
+    label: str = ""  # This names its file, if it is one of several.
 
 
-def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+def numbered(frame: pd.DataFrame, first: int = 1) -> pd.DataFrame:
     """Return the frame with its rows numbered from 1, as statistical packages show them."""
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name=FILE_ROW))
+    return frame.set_axis(pd.RangeIndex(first, first + len(frame), name=FILE_ROW))
 
 
 def import_reader(package: str) -> Any:

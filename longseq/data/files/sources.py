@@ -2,12 +2,13 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pandas as pd
 
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import InputError, Note
 from longseq.base.progress import with_progress
@@ -32,6 +33,9 @@ class Source:
     contents: Contents
     shape: "Shape"
     empty_files: Sequence[Member] = ()  # They have a header, and no rows.
+    # If the rows are those of a partition, these are the ids of all the partitions, and the hash of their files.
+    ids: pd.DataFrame | None = None
+    fingerprint: str | None = None
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -58,12 +62,16 @@ class Source:
 
     def digest(self, salt: str) -> str:
         """Return a hash of the whole files, so that models that read different columns show the same data."""
-        for member in self.files:
-            with member.path.open("rb") as stream:
-                digest = hashlib.file_digest(stream, "sha256")
-            digest.update(salt.encode() + member.label.encode(errors="backslashreplace"))
-            salt = digest.hexdigest()
-        return salt
+        return self.fingerprint or digest_of(self.files, salt)
+
+
+def digest_of(files: Sequence[Member], salt: str) -> str:
+    for member in files:
+        with member.path.open("rb") as stream:
+            digest = hashlib.file_digest(stream, "sha256")
+        digest.update(salt.encode() + member.label.encode(errors="backslashreplace"))
+        salt = digest.hexdigest()
+    return salt
 
 
 @dataclass(frozen=True)
@@ -83,6 +91,16 @@ class Shape:
     def olds_of(self, name: str) -> Sequence[str]:
         return self.old_names.get(name, ())
 
+    def roles_to_read(self, wanted: Mapping[str, Role]) -> dict[str, Role]:
+        """Return the wanted columns, and those from which they are made."""
+        return dict(wanted) | {
+            name: role for name, role in self.made.inputs(wanted).items() if name not in wanted
+        }
+
+    def with_old_names(self, roles: Mapping[str, Role]) -> dict[str, Role]:
+        olds = {old: role for name, role in roles.items() for old in self.olds_of(name) if old not in roles}
+        return {**roles, **olds}
+
 
 def read_source(
     request: Request, shape: Shape, *, widening: Widening | None = None, others: Collection[Path] = ()
@@ -92,9 +110,7 @@ def read_source(
     `others` are files with another role, which a folder may hold too.
     """
     model, wanted = shape.made.model, request.roles
-    roles = dict(wanted) | {
-        name: role for name, role in shape.made.inputs(wanted).items() if name not in wanted
-    }
+    roles = shape.roles_to_read(wanted)
     if is_several(request.path):
         return _read_several(request, roles, shape, widening, others)
     member = Member(request.path, "", {})
@@ -112,11 +128,9 @@ def _read_several(
     others: Collection[Path],
 ) -> Source:
     """Return the files of a folder or a glob as one table. `roles` include the inputs of made columns."""
-    model, wanted, name = shape.made.model, request.roles, request.path.name or request.path.resolve().name
     members, notes = members_of(request.path, others)
-    notes += notes_on_namesakes(members, model.ids)
-    parts_by_columns: dict[frozenset[str], dict[str, Contents]] = defaultdict(dict)
-    empty_files, rows = [], 0
+    notes += notes_on_namesakes(members, shape.made.model.ids)
+    parts, empty_files, rows = [], [], 0
     for member in with_progress(members, "files"):
         with naming(member.label):
             contents = as_part(
@@ -124,30 +138,52 @@ def _read_several(
             )
         rows += len(contents.frame)
         check_rows(rows)
-        if len(contents.frame) == 0 and set(contents.frame.columns) - set(member.columns):
+        if is_empty_file(member, len(contents.frame), contents.frame.columns):
             empty_files.append(member)
         else:
-            parts_by_columns[frozenset(contents.frame.columns)][member.label] = contents
-    if not parts_by_columns:
-        raise InputError(f"{name}: Its files have column names but no rows. Check how they were saved.")
-    if empty_files:
-        labels = quote_all((member.label for member in empty_files), 5)
-        notes.append(
-            Note(Code.FILES_SKIPPED, f"No rows are in {counted(len(empty_files), 'file')}: {labels}.")
-        )
-    # Files with different columns may still make the same ones, as a date from its parts in only some of them.
-    groups = {
-        next(iter(parts)): with_made_columns(
-            stacked(list(parts.values()), roles, model, request.missing), shape, wanted, request.missing
-        )
-        for parts in parts_by_columns.values()
-    }
-    _check_same_columns(groups)
-    whole = stacked(list(groups.values()), wanted, model, request.missing)
+            parts.append(contents)
+    notes += notes_on_empty_files(request.path, members, empty_files)
+    whole = one_table(parts, request, shape, ALL_ROWS)
     whole = replace(whole, notes=(*notes, *whole.notes), sheet=None)
     return Source(
-        f"{name} ({counted(len(members), 'file')})", members, typed(whole, request, model), shape, empty_files
+        name_of(request.path, members), members, typed(whole, request, shape.made.model), shape, empty_files
     )
+
+
+def name_of(pattern: Path, members: Sequence[Member]) -> str:
+    return f"{pattern.name or pattern.resolve().name} ({counted(len(members), 'file')})"
+
+
+def is_empty_file(member: Member, rows: int, columns: Iterable[Hashable]) -> bool:
+    """Whether a file has some of the model's columns, and no rows."""
+    return rows == 0 and bool(set(columns) - set(member.columns))
+
+
+def notes_on_empty_files(pattern: Path, members: Sequence[Member], empty: Sequence[Member]) -> list[Note]:
+    if len(empty) == len(members):
+        name = pattern.name or pattern.resolve().name
+        raise InputError(f"{name}: Its files have column names but no rows. Check how they were saved.")
+    if not empty:
+        return []
+    labels = quote_all((member.label for member in empty), 5)
+    return [Note(Code.FILES_SKIPPED, f"No rows are in {counted(len(empty), 'file')}: {labels}.")]
+
+
+def one_table(parts: Sequence[Contents], request: Request, shape: Shape, census: Census) -> Contents:
+    """Return the requested columns of the parts, stacked and made but not typed. Alike parts come together."""
+    model, wanted, roles = shape.made.model, request.roles, shape.roles_to_read(request.roles)
+    parts_by_columns: dict[frozenset[str], list[Contents]] = defaultdict(list)
+    for part in parts:
+        parts_by_columns[frozenset(part.frame.columns)].append(part)
+    # Files with different columns may still make the same ones, as a date from its parts in only some of them.
+    groups = []
+    for number, alike in enumerate(parts_by_columns.values()):
+        of_group = census.about(number)
+        contents = stacked(alike, roles, model, request.missing, of_group)
+        making = replace(shape, made=replace(shape.made, census=of_group))
+        groups.append(with_made_columns(contents, making, wanted, request.missing))
+    _check_same_columns(groups, [alike[0] for alike in parts_by_columns.values()])
+    return stacked(groups, wanted, model, request.missing, census)
 
 
 def with_made_columns(
@@ -179,12 +215,20 @@ def with_made_columns(
 
 
 def _read_member(member: Member, request: Request, shape: Shape, widening: Widening | None) -> Contents:
-    """Return one file's columns, untyped, under their new names and with those that its path gives."""
+    """Return one file's columns, untyped."""
     roles = request.roles
-    olds = {old: role for name, role in roles.items() for old in shape.olds_of(name) if old not in roles}
-    contents = read_untyped(
-        replace(request, path=member.path, roles={**roles, **olds}, reads_all=bool(widening))
-    )
+    of_file = replace(request, path=member.path, roles=shape.with_old_names(roles), reads_all=bool(widening))
+    contents = under_model_names(read_untyped(of_file), member, roles, shape)
+    if widening is None:
+        return contents
+    return lengthened(contents, widening, roles, shape.made.model, request.missing)
+
+
+def under_model_names(
+    contents: Contents, member: Member, roles: Mapping[str, Role], shape: Shape
+) -> Contents:
+    """Return a file's columns under their new names, and with those that its path gives."""
+    olds = {old: role for old, role in shape.with_old_names(roles).items() if old not in roles}
     frame, path_names = contents.frame, list(member.columns)
     from_path = {
         name: repeated(member.columns[path_names[position]], {**roles, **olds}[name], len(frame))
@@ -207,21 +251,16 @@ def _read_member(member: Member, request: Request, shape: Shape, widening: Widen
             renamed=frozenset(renamed),
         )
     added = [name for name in (*old_by_new, *path_names) if not locate([name], contents.header)]
-    contents = replace(contents, header=[*contents.header, *added])
-    return (
-        contents
-        if widening is None
-        else lengthened(contents, widening, roles, shape.made.model, request.missing)
-    )
+    return replace(contents, header=[*contents.header, *added])
 
 
-def _check_same_columns(groups: Mapping[str, Contents]) -> None:
-    """Refuse files that lack a column which others have. `groups` are named by their first file."""
-    for label, group in groups.items():
-        for other_label, other in groups.items():
+def _check_same_columns(groups: Sequence[Contents], first_parts: Sequence[Contents]) -> None:
+    """Refuse files that lack a column which others have. A group is named by the file of its first part."""
+    for group, part in zip(groups, first_parts, strict=True):
+        for other, other_part in zip(groups, first_parts, strict=True):
             if lacking := [name for name in other.frame.columns if name not in group.frame]:
                 raise InputError(
-                    f"{label} has no column {quote(lacking[0])}, though {other_label} has. Its columns are "
+                    f"{part.label} has no column {quote(lacking[0])}, though {other_part.label} has. Its columns are "
                     f"{quote_all(group.header)}. Give the column's other names in data.rename.{lacking[0]}, or "
                     "leave the file out by a glob."
                 )

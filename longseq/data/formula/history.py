@@ -148,6 +148,16 @@ class History:
     scope: Scope  # It covers all the rows, and gains a variable for each lagged column.
     lagged: dict[str, Lagged] = field(default_factory=dict)
 
+    @staticmethod
+    def of_all(parts: Sequence["History"]) -> "History":
+        """Returns the history of all the partitions. One without a row to compute a call from has learnt nothing."""
+        lagged = {}
+        for name in parts[0].lagged:
+            calls = [part.lagged[name] for part in parts]
+            learnt = next((call for call in calls if call.state), calls[0])
+            lagged[name] = replace(learnt, is_rowwise=all(call.is_rowwise for call in calls))
+        return History(parts[0].scope, lagged)
+
     def fit(self, calls: Iterable[Expression], data: dict[str, pd.Series], rows: Rows) -> dict[str, Flags]:
         """Adds the lagged columns to `data`, missing where a row lacks its history.
 

@@ -118,7 +118,10 @@ def _curve(result: Result) -> list[Block]:
     if result.requested.curve is not None:
         return [fit_plots.rate_curve(*result.requested.curve, result)]
     time = result.data.model.time
-    if time is None or len(result.data.outcome) > MOST_ROWS_FOR_UNASKED_CURVE:
+    rows = result.analysis.inference.panel.rows
+    if not rows.are_in_memory:
+        return []
+    if time is None or len(rows) > MOST_ROWS_FOR_UNASKED_CURVE:
         return ["Set curve.over to a numeric column to see the marginal mean along it."]
     try:
         return [fit_plots.rate_curve(Curve(time), result.rate_curve(time), result)]

@@ -3,6 +3,7 @@
 import time
 
 from longseq.base.notes import InputError
+from longseq.base.parallel import ONE_WORKER, Workers, thread_map
 from longseq.core.kernels.compiled import on_first_compilation
 from longseq.tracking.saved_config import Config, as_yaml
 from longseq.workflow import console
@@ -14,6 +15,7 @@ from longseq.workflow.config.composition import Composer
 from longseq.workflow.config.overrides import sweep
 from longseq.workflow.job import Job, record, run_of, write_fit
 from longseq.workflow.output_folders import reserved
+from longseq.workflow.partitioned import files_to_partition, site_of
 
 
 def main(arguments: Arguments, composer: Composer) -> int:
@@ -38,12 +40,16 @@ def _run_fit(config: Config, composer: Composer) -> int:
         # Building imports the user's plugins, and the engine sends its workers only those that are imported.
         job, method = Job.of(config), method_of(config)
         tracker.warm_up()
-        with (
-            engine.workers_for_fits(composer.catalogue.user_folders) as workers,
-            on_first_compilation(console.compiling),
-        ):
-            result = job.fitting(method)(workers)
-        write_fit(result, folder, config)
+        files = files_to_partition(job, method, engine)
+        with engine.pool(composer.catalogue.user_folders) as pool, on_first_compilation(console.compiling):
+            if files is None:
+                with thread_map(engine.local_threads) as threads:
+                    result = job.fitting(method)(Workers(pool.map, threads))
+                write_fit(result, folder, config)
+            else:
+                with site_of(engine, pool) as site:  # The report goes back to the rows too.
+                    result = job.fitting_in_partitions(method, files, site)(ONE_WORKER)
+                    write_fit(result, folder, config)
         console.progress(f"Wrote {folder}")
         record(tracker, run_of(result, folder, folder.name, started))
     return 0

@@ -85,7 +85,9 @@ def _run_into(folder: Path, config: Config, composer: Composer) -> int:
         ignore_index=True,
     )
     effects = {key: frame for key, result in fitted.items() if (frame := result.effects_file) is not None}
-    means = {outcome: result.data.outcome.mean() for (outcome, _), result in fitted.items()}
+    means = {
+        outcome: result.data.in_memory("a table").outcome.mean() for (outcome, _), result in fitted.items()
+    }
     grids = {
         f"{outcome} ({first.family.mean_outcome} {means[str(outcome)]:.2g})": outcome_grid(rows)
         for outcome, rows in headline.groupby("outcome", sort=False)
