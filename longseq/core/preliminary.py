@@ -1,19 +1,22 @@
 """The independence fits that every other method starts from, and what follows from them. Each is computed once."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from longseq.base.notes import InputError
+from longseq.base.notes import FitError, InputError
 from longseq.core.fitting.covariance import WorkingCovariance
+from longseq.core.fitting.equations import ROUGH_TOLERANCE
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.general import SeparationError
 from longseq.core.fitting.identifiability import check_sample, separated
 from longseq.core.fitting.independence import fit_independence
 from longseq.core.fitting.memo import Memo
+from longseq.core.fitting.scoring import fit_correlated
 from longseq.core.fitting.time_effects import TimeEffectsFit, excess_variance_beside_times
 from longseq.core.goup.covariance import GoupCovariance, HeldParameters, OverdispersedDiagonal
 from longseq.core.goup.estimator import estimate_goup
@@ -86,6 +89,19 @@ class Preliminary:
             least = math.expm1(held.sigma_c2 or held.sigma_e2 or 0.0)
             return OverdispersedDiagonal(max(excess_variance_beside_times(fit), least))
         return OverdispersedDiagonal(math.expm1(held.sigma_c2 + held.sigma_e2))
+
+    def with_same_variances(self, fixed_effects: bool, covariance: WorkingCovariance) -> Fit:
+        """Return, roughly, the fit with `fixed_effects` or without that has the variances of a `covariance` alone."""
+        independence = self.independence(fixed_effects)
+        if not covariance.excess_variance:
+            return independence
+
+        def compute() -> Fit:
+            with suppress(FitError):
+                return fit_correlated(independence, OverdispersedDiagonal.of(covariance), ROUGH_TOLERANCE)
+            return independence
+
+        return self._memo.get(("same variances", fixed_effects, covariance.excess_variance), compute)
 
     def subject_variance(self, method: Literal["ls", "irls"]) -> float:
         """Return sigma_b^2 from the paper's stage two by this `method`; NaN if no degrees of freedom are left."""

@@ -9,9 +9,11 @@ import numpy as np
 from longseq.base.notes import raised
 from longseq.base.parallel import Workers
 from longseq.base.seeds import Seed
-from longseq.core.checks.checks import ROUGH_TOLERANCE, Checks
+from longseq.core.checks.checks import Checks
 from longseq.core.draws import Estimate, resample
 from longseq.core.fitting.alternation import alternate
+from longseq.core.fitting.covariance import WorkingCovariance
+from longseq.core.fitting.equations import ROUGH_TOLERANCE
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.memo import Memo, attempt
 from longseq.core.fitting.scoring import fit_correlated
@@ -71,10 +73,16 @@ class SharedWork:
             return alternate(
                 self.independence(method),
                 estimate=lambda fit: correlation.estimate(fit, self.preliminary(method)),
-                solve=fit_correlated,
+                solve=partial(self._solved, method),
             )
 
         return self._memo.get(("fit", correlation, method.fixed_effects, method.rules), compute)
+
+    def _solved(self, method: Method, start: Fit, covariance: WorkingCovariance) -> Fit:
+        if covariance.links_rows and covariance.steps is None and not covariance.re_estimate:
+            # The checks need this fit anyway, and it is nearer than independence.
+            start = self.preliminary(method).with_same_variances(method.fixed_effects, covariance)
+        return fit_correlated(start, covariance)
 
     def is_independence(self, method: Method) -> bool:
         """Whether the method's correlation comes down to working independence, whose fit it then shares."""

@@ -73,8 +73,10 @@ class Encoder:
             _check_complete(data[name][has_history & missing[name]])
         if not has_history.all():
             data = {name: column[has_history] for name, column in data.items()}
-        design = np.full((len(frame), len(self.design.columns)), np.nan)
-        design[has_history] = np.column_stack(self.design.for_rows(data, int(has_history.sum())))
+        design = np.array(self.design.for_rows(data, int(has_history.sum())), dtype=float).T
+        if not has_history.all():
+            design, known = np.full((len(frame), design.shape[1]), np.nan), design
+            design[has_history] = known
         if exposure is None or exposure not in columns:
             return design, None
         amounts = self._typer().typed(columns[exposure], Role.NUMBER)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from longseq.base.arrays import Floats
 from longseq.core.checks.disagreement import MATERIAL_SHIFT
-from longseq.core.inference.intervals import Contrast, Inference
+from longseq.core.inference.contrasts import Contrasts
+from longseq.core.inference.intervals import Inference
 from longseq.core.inference.joint import joint_test, says_nothing
 from longseq.core.inference.variance import effective_se
 from longseq.core.panel.part import Part
@@ -23,23 +24,19 @@ NO_POWER = (
 )
 
 
-def ratio_frame(
-    contrasts: Sequence[Contrast], index: pd.Index, confidence: float, family: Family
-) -> pd.DataFrame:
-    """Return a row for each contrast, with exp(estimate) and its limits if the family has a ratio."""
-    numbers = np.array(
-        [
-            (contrast.estimate, contrast.se, contrast.df, *contrast.interval(confidence), contrast.p_value)
-            for contrast in contrasts
-        ],
-        dtype=float,
-    ).reshape(len(contrasts), len(COLUMNS))
+def ratio_columns(contrasts: Contrasts, confidence: float, family: Family) -> dict[str, Floats]:
+    """Return the contrasts' columns, with exp(estimate) and its limits if the family has a ratio."""
+    limits = contrasts.interval(confidence)
+    columns = dict(
+        zip(
+            COLUMNS, (contrasts.estimate, contrasts.se, contrasts.df, *limits, contrasts.p_value), strict=True
+        )
+    )
     if family.ratio is None:
-        return pd.DataFrame(numbers, index=index, columns=COLUMNS)
-    log_ratios = numbers[:, [COLUMNS.index(name) for name in ("estimate", "lower", "upper")]]
+        return columns
     with np.errstate(over="ignore"):
-        numbers = np.hstack((numbers, np.exp(log_ratios)))
-    return pd.DataFrame(numbers, index=index, columns=COLUMNS + with_limits(family.ratio.replace(" ", "_")))
+        ratios = np.exp([contrasts.estimate, *limits])
+    return columns | dict(zip(with_limits(family.ratio.replace(" ", "_")), ratios, strict=True))
 
 
 def with_limits(name: str) -> list[str]:
@@ -49,21 +46,14 @@ def with_limits(name: str) -> list[str]:
 def estimate_frame(inference: Inference, weights: Floats, index: pd.Index, confidence: float) -> pd.DataFrame:
     """Return the columns of estimates.csv for each row of weights on the coefficients."""
     panel = inference.panel
-
-    def contrast(row: Floats) -> Contrast:
-        (columns,) = row.nonzero()
-        if not len(columns):  # This is the effect of the reference against itself.
-            return Contrast(0.0, 0.0, np.inf)
-        if row[columns].tolist() == [1]:  # This is a single coefficient, which has been worked out already.
-            return inference.terms[int(columns[0])]
-        return inference.contrast(row)
-
-    frame = ratio_frame([contrast(row) for row in weights], index, confidence, panel.family)
+    contrasts = inference.contrasts(weights)
+    is_reference = ~weights.any(axis=1)  # This is the effect of the reference against itself.
+    contrasts.fill(is_reference, Contrasts.without_error)
     is_within_subjects = weights[:, panel.observation_columns].any(axis=1)
     if is_within_subjects.any():  # A row without any weight takes the level of the other rows.
-        is_within_subjects |= ~weights.any(axis=1)
-    frame.insert(0, "level", np.where(is_within_subjects, "observation", "subject").tolist())
-    return frame
+        is_within_subjects |= is_reference
+    levels = np.where(is_within_subjects, "observation", "subject").tolist()
+    return pd.DataFrame({"level": levels, **ratio_columns(contrasts, confidence, panel.family)}, index=index)
 
 
 def effect_index(effect: EffectContrasts) -> pd.Index:
@@ -185,18 +175,12 @@ def _trials_of(part: Part) -> Floats:
 def fitted_means(inference: Inference, design: Floats, confidence: float) -> pd.DataFrame:
     """Return the linear predictor with its error, and the mean with its limits, for each row of a design."""
     family = inference.panel.family
-    distinct_rows, position = np.unique(design, axis=0, return_inverse=True)
-    contrasts = [inference.contrast(row, always_count_slopes=True) for row in distinct_rows]
-    numbers = np.array(
-        [
-            (contrast.estimate, contrast.se, contrast.df, *contrast.interval(confidence))
-            for contrast in contrasts
-        ]
-    )
-    linear, se, df, *linear_limits = numbers.reshape(-1, 5)[position.ravel()].T
+    contrasts = inference.contrasts(design, always_count_slopes=True)
+    linear, se, df = contrasts.estimate, contrasts.se, contrasts.df
     with np.errstate(over="ignore"):
         # A decreasing link swaps the two limits, so they are sorted.
-        limits = np.sort([family.mean(limit) for limit in linear_limits], axis=0)
+        ends = [family.mean(limit) for limit in contrasts.interval(confidence)]
+        limits = np.where(ends[0] > ends[1], ends[::-1], ends)
         means = dict(zip(with_limits(family.quantity), (family.mean(linear), *limits), strict=True))
     return pd.DataFrame({family.linear_name: linear, "se": se, "df": df} | means)
 

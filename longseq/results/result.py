@@ -700,12 +700,10 @@ class Result:
                 f"The contrasts are {combinations!r}. Give each a name, as in {{'a vs b': 'a - b'}}."
             )
         names = self._inference.panel.names
-        contrasts = [
-            self._inference.contrast(contrast_weights(name, combination, names))
-            for name, combination in combinations.items()
-        ]
+        weights = [contrast_weights(name, combination, names) for name, combination in combinations.items()]
+        contrasts = self._inference.contrasts(np.reshape(weights, (len(weights), len(names))))
         index = pd.Index(list(combinations), name="contrast")
-        frame = frames.ratio_frame(contrasts, index, self.confidence, self.family)
+        frame = pd.DataFrame(frames.ratio_columns(contrasts, self.confidence, self.family), index=index)
         _warn(no_variance_notes(frame))
         return frame
 
@@ -769,10 +767,12 @@ class Result:
         if exposure is None and self.data.model.exposure is not None:
             # The model needs one, and the rows have none.
             exposure = np.full(len(rows), np.nan)
-        with_history = np.flatnonzero(~np.isnan(design[:, 0]))  # The design is NaN where a lag is unknown.
-        means = fitted_means(self._inference, design[with_history], self.confidence)
+        has_history = ~np.isnan(design[:, 0])  # The design is NaN where a lag is unknown.
+        means = fitted_means(
+            self._inference, design if has_history.all() else design[has_history], self.confidence
+        )
         _warn(no_variance_notes(means))
-        means = means.set_axis(with_history).reindex(range(len(rows)))
+        means = means.set_axis(np.flatnonzero(has_history)).reindex(range(len(rows)))
         return with_expected_outcomes(means, exposure, self.family).set_axis(rows.index)
 
     @naming_keywords

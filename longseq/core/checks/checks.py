@@ -1,22 +1,19 @@
 """What the data say about the assumptions behind one fit. Each check runs once, whoever asks."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from longseq.base.arrays import Flags, Floats, Integers
-from longseq.base.notes import FitError, Note
+from longseq.base.notes import Note
 from longseq.base.seeds import Seed
 from longseq.core.checks.disagreement import Disagreement, difference_test, neighbour_test
 from longseq.core.checks.heterogeneity import heterogeneity_notes
 from longseq.core.checks.residuals import error_of_noise
 from longseq.core.checks.shocks import HIGHEST_PRICE_OF_PERIODS, Shocks, check_shocks, residual_comovement
 from longseq.core.fitting.fit import Fit
-from longseq.core.fitting.scoring import fit_correlated
-from longseq.core.goup.covariance import OverdispersedDiagonal
 from longseq.core.inference.periods import Periods
 from longseq.core.inference.sandwich import exceeds
 from longseq.core.inference.two_way import TwoWayParts
@@ -27,7 +24,6 @@ from longseq.core.preliminary import Preliminary
 
 # It is strict, since heavy tails scatter the ratio more than a chi-square would.
 UNDERSTATED_SIGNIFICANCE = 0.001
-ROUGH_TOLERANCE = 1e-2  # Newton's last step is taken, which leaves an error of about the square of this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +107,9 @@ class Checks:
         if self.of_independence is None or not len(self.columns):
             return None
         fit, independence = self.fit, self.of_independence.fit
-        diagonal = self._diagonal_fit(independence)
+        diagonal = fit
+        if fit.covariance.links_rows:
+            diagonal = self.preliminary.with_same_variances(fit.sample.fixed_effects, fit.covariance)
         noisy_intercepts = self._has_noisy_intercepts(diagonal)
         safer = independence if noisy_intercepts else diagonal
         if safer is fit:
@@ -146,17 +144,6 @@ class Checks:
             se=se,
             least_se=np.sqrt(fit.scale * model_based) / 2,
         )
-
-    def _diagonal_fit(self, independence: Fit) -> Fit:
-        """The fit with the same variances, and no correlations."""
-        covariance = self.fit.covariance
-        if not covariance.links_rows:
-            return self.fit
-        if covariance.excess_variance:
-            with suppress(FitError):
-                diagonal = OverdispersedDiagonal.of(covariance)
-                return fit_correlated(independence, diagonal, ROUGH_TOLERANCE)
-        return independence
 
     def _has_noisy_intercepts(self, diagonal: Fit) -> bool:
         """Whether intercepts are so poorly known that they bias the slopes, through a W that depends on the means."""

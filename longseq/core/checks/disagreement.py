@@ -18,7 +18,7 @@ from longseq.core.kernels.compiled import kernel
 from longseq.core.kernels.moments import products, sums_by
 from longseq.core.panel.panel import Panel
 
-NEIGHBOURS = 4  # This many rows on either side of a row are its neighbours.
+NEIGHBOURS = 4  # This many rows on either side of a row are its neighbours. The kernel spells them out.
 FOLD = 256  # The kernel keeps about this many running sums side by side, so that they vectorise.
 # A covariate is not tested if its squared correlation with its neighbours is higher. Of one such as time, only the
 # ends of the sequences would inform the test.
@@ -141,14 +141,19 @@ def _neighbours(covariates: Floats, starts: Integers) -> tuple[Floats, Floats, F
     for i in range(len(starts) - 1):
         cells = slice(starts[i] * width, starts[i + 1] * width)
         x, earlier, later = flat[cells], before[cells], after[cells]
-        for at in range(len(x)):
-            earlier[at] = later[at] = 0.0
-        for lag in range(width, edge + 1, width):
-            ahead, shifted = x[lag:], earlier[lag:]
-            for at in range(len(ahead)):
-                shifted[at] += x[at] / NEIGHBOURS
-            for at in range(len(ahead)):
-                later[at] += ahead[at] / NEIGHBOURS
+        # Away from the ends, a row has all its four neighbours.
+        second, third, fourth, fifth = x[width:], x[2 * width :], x[3 * width :], x[edge:]
+        of_earlier, inside = earlier[edge:], max(len(x) - edge, 0)
+        for at in range(inside):
+            of_earlier[at] = (x[at] + second[at] + third[at] + fourth[at]) / NEIGHBOURS
+        for at in range(inside):
+            later[at] = (second[at] + third[at] + fourth[at] + fifth[at]) / NEIGHBOURS
+        for at in range(len(x) - inside):
+            earlier[at] = later[inside + at] = 0.0
+            for lag in range(width, at + 1, width):
+                earlier[at] += x[at - lag] / NEIGHBOURS
+            for other in range(inside + at + width, len(x), width):
+                later[inside + at] += x[other] / NEIGHBOURS
         # The ends are left out of the sums, since their missing neighbours would hide that the rest predict x.
         for first in range(edge, len(x) - edge, step):
             middle, left, right = x[first : min(first + step, len(x) - edge)], earlier[first:], later[first:]

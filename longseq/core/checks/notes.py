@@ -18,7 +18,8 @@ from longseq.core.checks.shocks import Shocks
 from longseq.core.checks.subject_notes import HANDFUL, stage_two_notes
 from longseq.core.checks.time_notes import survive_time_effects, time_effect_notes
 from longseq.core.fitting.time_effects import TimeEffectsFit
-from longseq.core.inference.intervals import Contrast, Inference
+from longseq.core.inference.contrasts import Contrast
+from longseq.core.inference.intervals import Inference
 from longseq.core.inference.modelled_variance import TimeScaleVariance
 from longseq.core.panel.movement import SLIGHT, Movement
 from longseq.core.panel.panel import Panel

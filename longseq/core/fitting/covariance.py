@@ -92,6 +92,11 @@ class WorkingCovariance(ABC):
         return None
 
     @property
+    def rough(self) -> "WorkingCovariance":
+        """Nearly the same covariance, if one is quicker to solve. It serves for a fit's first step."""
+        return self
+
+    @property
     def strength(self) -> float:
         """One number that grows with the correlation, from 0 for none. With it, a fit that fails is sought afresh."""
         return 0.0

@@ -17,6 +17,7 @@ from longseq.core.panel.rows import most_sequences
 from longseq.core.panel.sample import Groups, Sample
 
 TOLERANCE = 1e-7  # A fit has converged when its last step changes the linear predictor by less.
+ROUGH_TOLERANCE = 1e-2  # Newton's last step is taken, which leaves an error of about the square of this.
 # Near-collinear columns leave rounding noise in the step. One below SMALL_STEP is taken for that if its gain,
 # u' H^-1 u, is below NO_GAIN.
 SMALL_STEP, NO_GAIN = 1e-4, 1e-16

@@ -64,6 +64,8 @@ class Fit:
     last_solves: Sequence[Floats] = field(
         default=(), repr=False
     )  # Each part's `last_solve`, if they were kept.
+    # The last pass was at these coefficients and intercepts, one step before the end.
+    solved_at: tuple[Floats, Floats] | None = field(default=None, repr=False)
     # Subjects x p: how far each of the panel's subjects has its own slopes from the coefficients, if slopes vary.
     deviations: Floats | None = field(default=None, repr=False)
 
@@ -170,10 +172,19 @@ class Fit:
         """The rows of each of the sample's parts."""
         rows, strata, group = self.sample.rows, self.sample.strata, self.sample.as_solved.group
         cuts = rows.bounds[1:-1] if strata is None else strata.firsts[rows.bounds[1:-1]]
-        by_part = [np.split(values[group], cuts) for values in (self.intercepts, self.expected.centre)]
+        beta, intercepts = self._last_pass
+        by_part = [
+            np.split(values[group], cuts) for values in (self.intercepts, self.expected.centre, intercepts)
+        ]
         solves = [self.last_solves] if self.last_solves else []
-        parts = rows.parts.derived(partial(FitPart.of, self.covariance, self.coefficients), *by_part, *solves)
+        parts = rows.parts.derived(
+            partial(FitPart.of, self.covariance, self.coefficients, beta), *by_part, *solves
+        )
         return Partitions.of(parts, rows.site) if self.keeps_parts else parts
+
+    @property
+    def _last_pass(self) -> tuple[Floats | None, Floats]:
+        return self.solved_at or (None, self.intercepts)
 
     @property
     def keeps_parts(self) -> bool:
@@ -197,9 +208,9 @@ class Fit:
         whole, group = self.sample.rows.whole, self.sample.as_solved.group
         if len(self.sample.rows.bounds) == 2:
             return next(iter(self.parts))
-        return FitPart.of(
-            self.covariance, self.coefficients, whole, self.intercepts[group], self.expected.centre[group]
-        )
+        beta, intercepts = self._last_pass
+        by_sequence = (values[group] for values in (self.intercepts, self.expected.centre, intercepts))
+        return FitPart.of(self.covariance, self.coefficients, beta, whole, *by_sequence)
 
     @property
     def mean(self) -> Floats:

@@ -20,6 +20,9 @@ class FitPart:
     coefficients: Floats
     intercepts: Floats  # This and the next are by sequence, as it was solved.
     centres: Floats
+    # W is solved at the coefficients and intercepts of the fit's last pass, so that it does not matter whether its
+    # solves were kept. Without these, it is solved at the final ones.
+    solved_at: tuple[Floats, Floats] | None = None
     # The fit's last pass may have left W^-1 [1, X, r], which saves the checks and variances from solving again.
     last_solve: Floats | None = None
 
@@ -27,13 +30,16 @@ class FitPart:
     def of(
         covariance: WorkingCovariance,
         coefficients: Floats,
+        last_coefficients: Floats | None,
         part: Part,
         intercepts: Floats,
         centres: Floats,
+        last_intercepts: Floats,
         last_solve: Floats | None = None,
     ) -> "FitPart":
         kind = FitPart if part.split is None else StratifiedPart
-        return kind(part, covariance, coefficients, intercepts, centres, last_solve)
+        solved_at = None if last_coefficients is None else (last_coefficients, last_intercepts)
+        return kind(part, covariance, coefficients, intercepts, centres, solved_at, last_solve)
 
     @property
     def sequences(self) -> Sequences:
@@ -97,13 +103,20 @@ class FitPart:
         """Return W^-1 D. A caller who has the `design` D already can pass it."""
         if self.last_solve is not None:
             return self._less_solved_intercepts(self.last_solve)
-        return self.solved(self.design if design is None else design)
+        return self._in_last_pass.solved(self.design if design is None else design)
+
+    @property
+    def _in_last_pass(self) -> "FitPart":
+        if self.solved_at is None:
+            return self
+        return FitPart(self.part, self.covariance, *self.solved_at, self.centres)
 
     def solved_with_residuals(self) -> tuple[Floats, Floats]:
         """Return W^-1 D and W^-1 r."""
         solved = self.last_solve
         if solved is None:
-            solved = self.solved(augmented(self.part.design, self.working_residuals))
+            rows = self._in_last_pass
+            solved = rows.solved(augmented(self.part.design, rows.working_residuals))
         return self._less_solved_intercepts(solved), solved[:, -1].copy()
 
     def _less_solved_intercepts(self, solved: Floats) -> Floats:

@@ -3,14 +3,17 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from longseq.base.arrays import Floats
 from longseq.base.notes import FitError
+from longseq.core.fitting.approach import Point, approach
 from longseq.core.fitting.covariance import WorkingCovariance, solve_weighted
 from longseq.core.fitting.equations import TOLERANCE, Equations, PassResult, run_pass
 from longseq.core.fitting.fit import Fit, StratifiedFit
+from longseq.core.fitting.linearised import Linearised
 from longseq.core.fitting.time_effects import fit_with_times
 from longseq.core.kernels.moments import augmented, gee_moments
 from longseq.core.panel.intercepts import SubjectIntercepts
@@ -46,6 +49,13 @@ def fit_correlated(start: Fit, covariance: WorkingCovariance, tolerance: float =
     with np.errstate(all="ignore"):  # An iteration that diverges is reported as such.
         if covariance.steps is not None:
             return _fixed_steps(start, covariance, covariance.steps)
+        with suppress(FitError):
+            near = approach(start, covariance, tolerance, partial(_damped_step, sample=start.sample))
+            if (
+                near.passes
+                and (fit := _iterate(start, covariance, tolerance, Stepping.NEWTON, near)) is not None
+            ):
+                return fit
         # Newton's method takes half the passes of Fisher scoring, but can wander far from the root.
         for stepping in (Stepping.NEWTON, Stepping.SCORING):
             if (fit := _iterate(start, covariance, tolerance, stepping)) is not None:
@@ -106,9 +116,14 @@ def _equations(
     return equations, [solved for of_part in solves for solved in of_part]
 
 
-def _iterate(start: Fit, covariance: WorkingCovariance, tolerance: float, stepping: Stepping) -> Fit | None:
-    """The converged fit; None if the iteration diverges or runs out of passes."""
-    sample, beta, intercepts = start.sample, start.coefficients, start.intercepts
+def _iterate(
+    start: Fit, covariance: WorkingCovariance, tolerance: float, stepping: Stepping, near: Point | None = None
+) -> Fit | None:
+    """The converged fit, from `start` or from a point `near` it; None if it diverges or runs out of passes."""
+    sample, (beta, intercepts, passes_before) = (
+        start.sample,
+        near or Point(start.coefficients, start.intercepts),
+    )
     for passes in range(1, 1 + MOST_PASSES[stepping]):
         (for_step, expected, observed), solves = _equations(sample, covariance, beta, intercepts, stepping)
         if not observed.is_finite:
@@ -116,19 +131,20 @@ def _iterate(start: Fit, covariance: WorkingCovariance, tolerance: float, steppi
         step, intercept_step = _damped_step(for_step, sample)
         if stepping is Stepping.SCORING:  # Half steps stop scoring from oscillating where J is over twice H.
             step, intercept_step = step / 2, intercept_step / 2
-        beta, intercepts = beta + step, intercepts + intercept_step
+        solved_at, beta, intercepts = (beta, intercepts), beta + step, intercepts + intercept_step
         if _is_last(step, intercept_step, for_step, sample, tolerance):
             return Fit(
                 sample=sample,
                 covariance=covariance,
                 coefficients=beta,
                 intercepts=intercepts,
-                iterations=passes,
+                iterations=passes_before + passes,
                 score=expected.score
                 - observed.blocks.times(step),  # u_i - J_i step is the score after the step.
                 expected=expected,
                 derivative=observed.blocks,
                 last_solves=solves,
+                solved_at=solved_at if covariance.links_rows else None,
             )
     return None
 
@@ -179,28 +195,17 @@ class _Pass:
         self, part: Part, intercepts: Floats, solves: list[Floats] | None = None
     ) -> tuple[Floats, ...]:
         """The clusters' expected moments, their observed ones, and any by differences. `solves` gets W^-1 [1, X, r]."""
-        outcome, distribution, covariance = part.outcome, part.distribution, self.covariance
         differenced = [self._differenced(part, intercepts)] if self.stepping is Stepping.DIFFERENCES else []
-        mean = part.means(intercepts, self.beta)
-        residual, precision = distribution.working(outcome, mean)
-        columns = augmented(part.design, residual)
-        if (inverse := covariance.inverse(precision)) is not None:
-            sensitivity = np.asarray(covariance.sensitivity(outcome, mean, inverse * residual), dtype=float)
+        rows = Linearised.of(part, self.covariance, self.beta, intercepts)
+        columns = augmented(part.design, rows.residual)
+        if rows.inverse is not None:
             return *gee_moments(
-                columns, distribution.weighted(inverse), sensitivity, part.starts
+                columns, rows.weighted_inverse, rows.sensitivity(None), part.starts
             ), *differenced
-        solved = solve_weighted(covariance, part.sequences, precision, distribution.weight, columns)
-        solved_residual = (
-            solved[:, -1] if distribution.weight is None else solved[:, -1] / distribution.weight
-        )
-        sensitivity = np.ascontiguousarray(
-            covariance.sensitivity(outcome, mean, solved_residual), dtype=float
-        )
-        if solved.shape != columns.shape or sensitivity.shape != outcome.shape:  # Kernels check no bounds.
-            raise ValueError(f"{type(covariance).__name__} returned an array of the wrong shape.")
+        solved = rows.solve(columns)
         if solves is not None:
             solves.append(solved)
-        return *gee_moments(columns, solved, sensitivity, part.starts), *differenced
+        return *gee_moments(columns, solved, rows.sensitivity(solved), part.starts), *differenced
 
     @np.errstate(all="ignore")
     def equations(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from longseq.core.goup import semiseparable
 from longseq.core.panel.sequences import Sequences
 
 SERIES_TOLERANCE = 1e-10  # The series is off by at most this share of the kernel's value at gap 0.
+ROUGH_SERIES_TOLERANCE = 1e-3
 LARGEST_VARIANCE = 15.0  # On the log scale. exp(15) times Poisson noise leaves too few digits to solve with.
 
 _DIAGONAL = "a diagonal working covariance with the variance function mu + phi mu^2"
@@ -67,6 +68,11 @@ class GoupCovariance(WorkingCovariance):
     notes: tuple[Note, ...] = ()
     at_bound: tuple[str, ...] = ()
     estimated: str | None = None  # This phrase says how, as in "from products of pairs".
+    series_tolerance: float = SERIES_TOLERANCE
+
+    @property
+    def rough(self) -> "GoupCovariance":
+        return replace(self, series_tolerance=ROUGH_SERIES_TOLERANCE)
 
     def describe(self) -> str | None:
         return None if self.estimated is None else describe_goup(self.estimated)
@@ -88,7 +94,10 @@ class GoupCovariance(WorkingCovariance):
     def _weights(self) -> Floats:
         """K = exp(sb2) - 1 + exp(sb2) sum over m >= 1 of sc2^m / m! exp(-m gamma gap)."""
         return np.concatenate(
-            ([math.expm1(self._between)], math.exp(self._between) * kernel_series(self.sigma_c2))
+            (
+                [math.expm1(self._between)],
+                math.exp(self._between) * kernel_series(self.sigma_c2, self.series_tolerance),
+            )
         )
 
     @accepts_mean
@@ -119,13 +128,13 @@ def names_on_bounds(**is_on_bound: bool | np.bool_) -> tuple[str, ...]:
     return tuple(name for name, flag in is_on_bound.items() if flag)
 
 
-def kernel_series(sigma_c2: float) -> Floats:
+def kernel_series(sigma_c2: float, tolerance: float = SERIES_TOLERANCE) -> Floats:
     """Weights w_m, m = 1, 2, ..., with sum w_m x^m = exp(sc2 x) - 1 for x from 0 to 1.
 
     They start as sc2^m / m!. Taking off a Chebyshev polynomial then removes the highest power at 4^-m of its cost
     (Lanczos's economisation), for as long as all stay positive: 8 terms do the work of 13 at sc2 = 1.
     """
-    weights, allowed = [sigma_c2], SERIES_TOLERANCE * math.expm1(sigma_c2)
+    weights, allowed = [sigma_c2], tolerance * math.expm1(sigma_c2)
     while (following := weights[-1] * sigma_c2 / (len(weights) + 1)) > allowed / 10:
         weights.append(following)
     kept = np.array(weights, dtype=float)

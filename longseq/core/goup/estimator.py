@@ -5,15 +5,16 @@ is there because fixed subject effects absorb each subject's own average of the 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from longseq.base.arrays import Floats, Integers
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.fit_part import FitPart
 from longseq.core.goup.covariance import LARGEST_VARIANCE, GoupCovariance, HeldParameters, names_on_bounds
 from longseq.core.kernels.compiled import kernel
+from longseq.core.kernels.lanes import LANES, broadcast, load, load_from, packs, store
 
 FROM_PAIRS = "from weighted products of pairs of counts"
 
@@ -27,12 +28,16 @@ SLOWEST_GAMMA = 1e-12  # Per span. It stands in for a held gamma of 0, whose log
 MOST_CONCENTRATION, LEAST_LEFT = 0.9, 0.1
 # These shares lie just off a half and a twentieth, which equal weights would hit exactly, and rounding then decide.
 MIDDLE, CLOSEST_PAIRS = 0.4991, 0.0499
+MOST_NEWTON_STEPS = 12
+NUDGE, ROUNDING = 1e-6, 1e-12  # The first is a finite difference, and the second an error in the loss.
+_NUDGES = np.array([[0, NUDGE, 0], [0, 0, NUDGE]])
 
 LAGS = 30  # Each row is paired with this many later ones, at geometrically growing distances.
 LAGS_IN_A_SEQUENCE = 5  # The longest lag is a fifth of the sequence, and no less than SHORTEST_REACH rows.
 SHORTEST_REACH = 3
 # Bin 0 holds ties. The others are half an octave wide, and reach down to 2^-49 of the longest span.
 BINS = 100
+SPARE_POINTS = 1  # A pack that starts at the last point may reach into one more.
 OFF_THE_EDGES = 0.9134756  # This odd factor keeps regular gaps off the edges of the bins.
 
 
@@ -142,21 +147,44 @@ def _minimise(curve: _Curve, held: HeldParameters) -> tuple[float, float, tuple[
     losses = curve.loss(variances[:, None], gammas)[0]
     row, column = np.unravel_index(np.argmin(losses), losses.shape)
 
-    def objective(point: Floats) -> tuple[float, Floats]:
-        value, *gradient = curve.loss(np.asarray(point[0]), np.asarray(point[1]))
-        return float(value), np.array(gradient)
+    low, high = np.array([variance_bounds, gamma_bounds]).T
+    start = np.array([variances[row], gammas[column]])
+    if (best := _by_newton(curve, start, low, high)) is None:
+        from scipy.optimize import minimize
 
-    best = minimize(
-        objective,
-        np.array([variances[row], gammas[column]]),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[variance_bounds, gamma_bounds],
-        options={"ftol": 0, "gtol": 1e-9, "maxfun": 100},
-    ).x
+        def objective(point: Floats) -> tuple[float, Floats]:
+            value, *gradient = curve.loss(np.asarray(point[0]), np.asarray(point[1]))
+            return float(value), np.array(gradient)
+
+        options: Any = {"ftol": 0, "gtol": 1e-9, "maxfun": 100}
+        bounds = [variance_bounds, gamma_bounds]
+        near = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        # Where that search stops depends on rounding errors, and Newton's steps remove that.
+        polished = _by_newton(curve, near, low, high)
+        best = near if polished is None else polished
     ends = zip(("sigma_c2", "gamma"), best, (variance_bounds, gamma_bounds), strict=True)
     at_bound = tuple(name for name, value, (low, high) in ends if low < high and not low < value < high)
     return float(best[0]), float(best[1]), at_bound
+
+
+def _by_newton(curve: _Curve, point: Floats, low: Floats, high: Floats) -> Floats | None:
+    """The minimum near a point, within the bounds; None unless every step is short and goes downhill."""
+    last_value = np.inf
+    for _ in range(MOST_NEWTON_STEPS):
+        values, *gradients = curve.loss(*(point[:, None] + _NUDGES))
+        slopes = np.array(gradients)
+        gradient, hessian = slopes[:, 0], (slopes[:, 1:] - slopes[:, :1]) / NUDGE
+        is_free = ((point > low) | (gradient < 0)) & ((point < high) | (gradient > 0)) & (low < high)
+        hessian = np.where(np.outer(is_free, is_free), hessian, np.eye(2))
+        if not (values[0] <= last_value + ROUNDING and hessian[0, 0] > 0 and np.linalg.det(hessian) > 0):
+            return None
+        step = np.linalg.solve(hessian, np.where(is_free, gradient, 0))
+        if np.abs(step).max() > 1:
+            return None
+        point, last_value = np.clip(point - step, low, high), values[0]
+        if np.abs(step).max() < NUDGE:  # The next would be about its square.
+            return point
+    return None
 
 
 def fastest_decay(gap: Floats, weight: Floats) -> float:
@@ -170,15 +198,26 @@ def pair_lags(lengths: Integers) -> Integers:
     return np.unique(np.geomspace(1, longest, LAGS).round().astype(np.int64))
 
 
+def empty_bins() -> Floats:
+    bins = packs(LAGS * BINS)
+    bins[:] = 0
+    return bins
+
+
+def added_bins(bins: Floats) -> Floats:
+    return np.asarray(bins.reshape(LAGS, BINS, LANES).sum(axis=0)[:, :3])
+
+
 def pair_sums(fit: Fit) -> PairSums:
     span, lags = fit.sample.schedule.spans, pair_lags(fit.sample.rows.lengths)
     longest_span = float(span.max()) or 1.0
 
     def sums_of(part: FitPart) -> tuple[Floats, Floats]:
-        bins, by_subject = _sums(
-            part.part.starts, part.sequences.time, part.part.outcome, part.mean, lags, longest_span
+        bins = empty_bins()
+        by_subject = _sums(
+            part.part.starts, part.sequences.time, part.part.outcome, part.mean, lags, longest_span, bins
         )
-        return bins[None], by_subject
+        return added_bins(bins)[None], by_subject
 
     bins, by_subject = fit.parts.joined(sums_of)
     observed, expected, gaps = bins.sum(axis=0).T
@@ -198,10 +237,16 @@ def pair_sums(fit: Fit) -> PairSums:
 
 @kernel
 def _sums(
-    starts: Integers, time: Floats, count: Floats, mean: Floats, lags: Integers, longest_span: float
-) -> tuple[Floats, Floats]:
-    """The bins, as `add_pairs` fills them; and four sums for each subject, in the order of the lines that add them."""
-    bins, by_subject = np.zeros((BINS, 3)), np.zeros((len(starts) - 1, 4))
+    starts: Integers,
+    time: Floats,
+    count: Floats,
+    mean: Floats,
+    lags: Integers,
+    longest_span: float,
+    bins: Floats,
+) -> Floats:
+    """Fill the bins as `add_pairs` does. Return four sums for each subject, in the order of the lines that add them."""
+    by_subject = np.zeros((len(starts) - 1, 4))
     for i in range(len(starts) - 1):
         rows = slice(starts[i], starts[i + 1])
         t, y, mu = time[rows], count[rows], mean[rows]
@@ -209,43 +254,49 @@ def _sums(
         # The intercept fixes the subject's total, and given it E[y y'] = mu mu' (1 - 1 / total).
         shrink = 1 - 1 / events
         # Tied rows are merged into one point, so that their order cannot matter.
-        points, last = np.zeros((len(t), 3)), -1
+        points, last = np.zeros((len(t) + SPARE_POINTS, 4)), -1
         for j in range(len(t)):
             w = 1 / (1 + 2 * mu[j])
             if j == 0 or t[j] != t[j - 1]:
                 last += 1
-                points[last, 0] = (t[j] - t[0]) / longest_span
-            bins[0, 0] += points[last, 1] * w * y[j]
-            bins[0, 1] += points[last, 2] * w * mu[j] * shrink
-            points[last, 1] += w * y[j]
-            points[last, 2] += w * mu[j]
+                points[last, 3] = (t[j] - t[0]) / longest_span
+            bins[0, 0] += points[last, 0] * w * y[j]
+            bins[0, 1] += points[last, 1] * w * mu[j] * shrink
+            points[last, 0] += w * y[j]
+            points[last, 1] += w * mu[j]
             by_subject[i, 0] += w * w * y[j] * (y[j] - 1)
             by_subject[i, 1] += (w * mu[j]) ** 2 * shrink
             by_subject[i, 2] += w * mu[j]
             by_subject[i, 3] += (mu[j] / events) ** 2
-        add_pairs(points[: last + 1], lags, shrink, bins)
-    return bins, by_subject
+        add_pairs(points, last + 1, lags, shrink, bins)
+    return by_subject
 
 
 @kernel
-def add_pairs(points: Floats, lags: Integers, shrink: float, bins: Floats) -> None:
-    """Add the pairs of one sequence's points (time, sum w y, sum w mu) to the bins of their gaps.
+def add_pairs(points: Floats, count: int, lags: Integers, shrink: float, bins: Floats) -> None:
+    """Add the pairs of one sequence's first `count` points (sum w y, sum w mu, unused, time) to the bins of their gaps.
 
-    A bin has the sum of the observed products, that of the expected ones, and that of the expected times the gap.
+    A bin is a pack. It has the sum of the observed products, that of the expected ones, and that of the expected times
+    the gap, so one vector instruction adds a pair to all three. Each lag has bins of its own, so that no addition need
+    wait for the one before.
     """
     used = 0
-    while used < len(lags) and lags[used] <= max(len(points) // LAGS_IN_A_SEQUENCE, SHORTEST_REACH):
+    while used < len(lags) and lags[used] <= max(count // LAGS_IN_A_SEQUENCE, SHORTEST_REACH):
         used += 1
-    for j in range(len(points)):
-        time, observed, expected = points[j, 0], points[j, 1], points[j, 2] * shrink
+    for j in range(count):
+        points[j, 2] = points[j, 1]
+    factors = np.zeros((2, LANES))
+    factors[0, 0], factors[0, 1], factors[1, 2] = 1.0, shrink, shrink
+    without_gap, with_gap = load(factors, 0), load(factors, 1)
+    for j in range(count):
+        while used and j + lags[np.uint64(used - 1)] >= count:
+            used -= 1
+        point, time = load_from(points, 4 * j), points[j, 3]
+        plain, by_gap = point * without_gap, point * with_gap
         for k in range(used):
             other = j + lags[k]
-            if other >= len(points):
-                break
-            gap, product = points[other, 0] - time, expected * points[other, 2]
+            gap = points[np.uint64(other), 3] - time
             # A float's exponent, which is offset by 1023, and its first bit give a cheap -2 log2(gap).
             half_octaves = 2 * 1023 - int(np.float64(gap * OFF_THE_EDGES).view(np.int64) >> 51)
-            b = min(max(half_octaves, 1), BINS - 1)
-            bins[b, 0] += observed * points[other, 1]
-            bins[b, 1] += product
-            bins[b, 2] += product * gap
+            b = k * BINS + min(max(half_octaves, 1), BINS - 1)
+            store(bins, b, load(bins, b) + (plain + by_gap * broadcast(gap)) * load_from(points, 4 * other))

@@ -18,11 +18,13 @@ from longseq.core.fitting.fit_part import FitPart
 from longseq.core.goup import semiseparable
 from longseq.core.goup.covariance import GoupCovariance, HeldParameters, names_on_bounds
 from longseq.core.goup.estimator import (
-    BINS,
     MOST_CONCENTRATION,
     SHORTEST_SPAN,
     SLOWEST_GAMMA,
+    SPARE_POINTS,
     add_pairs,
+    added_bins,
+    empty_bins,
     fastest_decay,
     pair_lags,
 )
@@ -136,10 +138,9 @@ def _from_pairs(
     longest_span, lags = float(span.max()) or 1.0, pair_lags(lengths)
 
     def sums_of(part: FitPart) -> tuple[Floats, float]:
-        residuals = residuals_of(part)
-        return _sums(
-            part.part.starts, part.sequences.time, residuals, lags, longest_span
-        ), residuals @ residuals
+        residuals, bins = residuals_of(part), empty_bins()
+        _sums(part.part.starts, part.sequences.time, residuals, lags, longest_span, bins)
+        return added_bins(bins), residuals @ residuals
 
     bins, squares = fit.parts.total(sums_of)
     mean_square = float(squares / rows)
@@ -184,18 +185,18 @@ def _from_pairs(
 
 
 @kernel
-def _sums(starts: Integers, time: Floats, residuals: Floats, lags: Integers, longest_span: float) -> Floats:
-    """By bin: the sum of products, the number of pairs, and the sum of their gaps. Tied rows are merged."""
-    bins = np.zeros((BINS, 3))
+def _sums(
+    starts: Integers, time: Floats, residuals: Floats, lags: Integers, longest_span: float, bins: Floats
+) -> None:
+    """Add to each bin the sum of products, the number of pairs, and the sum of their gaps. Tied rows are merged."""
     for i in range(len(starts) - 1):
-        points, last = np.zeros((starts[i + 1] - starts[i], 3)), -1
+        points, last = np.zeros((starts[i + 1] - starts[i] + SPARE_POINTS, 4)), -1
         for j in range(starts[i], starts[i + 1]):
             if j == starts[i] or time[j] != time[j - 1]:
                 last += 1
-                points[last, 0] = (time[j] - time[starts[i]]) / longest_span
-            bins[0, 0] += points[last, 1] * residuals[j]
-            bins[0, 1] += points[last, 2]
-            points[last, 1] += residuals[j]
-            points[last, 2] += 1
-        add_pairs(points[: last + 1], lags, 1.0, bins)
-    return bins
+                points[last, 3] = (time[j] - time[starts[i]]) / longest_span
+            bins[0, 0] += points[last, 0] * residuals[j]
+            bins[0, 1] += points[last, 1]
+            points[last, 0] += residuals[j]
+            points[last, 1] += 1
+        add_pairs(points, last + 1, lags, 1.0, bins)

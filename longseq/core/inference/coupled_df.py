@@ -15,6 +15,8 @@ import numpy as np
 
 from longseq.base.arrays import Floats, Integers
 from longseq.core.fitting.coupled_leverage import CoupledLeverage
+from longseq.core.inference import quartic
+from longseq.core.inference.variance import RowwiseDf, one_by_one, quadratic
 
 # Only the subjects that carry most of a contrast are paired. Where more carry it, pairs change its df by under 1%.
 MOST_PAIRED, MOST_PAIRED_ROWS = 100, 2000
@@ -22,7 +24,7 @@ TIMES_AT_ONCE = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class CoupledSatterthwaite:
+class CoupledSatterthwaite(RowwiseDf):
     coupled: CoupledLeverage
     power: float
 
@@ -61,6 +63,29 @@ class CoupledSatterthwaite:
         blocks = np.concatenate((diagonal, between.transpose(0, 2, 1, 3).reshape(-1, q, q)))
         total = np.vdot(blocks, blocks.mT) + np.square(np.trace(blocks, axis1=1, axis2=2)).sum()
         return float(q * (q + 1) / total) if total > 0 else np.nan
+
+    def separate(self, contrasts: Floats) -> Floats:
+        _, to_f, to_variance = self._maps
+        subjects, p, _ = to_f.shape
+        if (
+            subjects > MOST_PAIRED
+            or subjects * p > MOST_PAIRED_ROWS
+            or not quartic.is_worthwhile(len(contrasts), p)
+        ):
+            return one_by_one(self, contrasts)
+        inverse_root, everyone = self.coupled.leverage.inverse_root, np.arange(subjects)
+        # In whitened coordinates the polynomial's terms are of one size, and so lose no digits.
+        whitened, to_variance = contrasts @ inverse_root.T, inverse_root @ to_variance @ inverse_root.T
+        f = (to_f @ inverse_root.T).mT.reshape(subjects * p, -1)
+        forms = (f @ f.T + self._through_times(everyone, inverse_root.T)).reshape(subjects, p, subjects, p)
+        forms[everyone, :, everyone] = to_variance
+        squares = quartic.squared_forms(
+            whitened, forms.transpose(0, 2, 1, 3).reshape(-1, p, p), np.empty((0, p, p))
+        )
+        trace = quadratic(whitened, to_variance.sum(axis=0))
+        return np.divide(
+            trace**2, squares, out=np.full(len(trace), np.nan), where=(squares > 0) & (trace > 0)
+        )
 
     def _through_times(self, subjects: Integers, b: Floats) -> Floats:
         """The sums over times of a_it a_jt', with a row and a column for each subject and contrast."""

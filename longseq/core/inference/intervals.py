@@ -12,17 +12,17 @@ Under resampling beta is the mean over the draws in both places. Without `slope_
 keeps the beta of the full data.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import special
 
 from longseq.base.arrays import Floats
 from longseq.base.codes import Code
 from longseq.core.fitting.fit import Fit
+from longseq.core.inference.contrasts import Contrast, Contrasts
 from longseq.core.inference.stage_two import NO_VARIANCE, StageTwo
-from longseq.core.inference.variance import Variance, effective_se, quadratic
+from longseq.core.inference.variance import Variance, quadratic
 from longseq.core.panel.intercepts import Intercepts
 from longseq.core.panel.panel import Panel
 
@@ -33,48 +33,6 @@ LONE_SHARE_OF_SUBJECT, LONE_SHARE_OF_PERIOD = 1e-3, 0.25
 LONE_SHARE_OF_STAGE_TWO = 0.1
 MOST_CORRELATION = 0.98  # The errors of the two stages are never taken to cancel altogether.
 VANISHING = 1e-14  # A variance that is a smaller share of the model-based one is rounding error.
-
-
-@dataclass(frozen=True)
-class Contrast:
-    """A sum of coefficients. `se` and `df` are NaN when no honest interval exists, and `withheld` then says why."""
-
-    estimate: float
-    se: float
-    df: float
-    withheld: Code | None = None
-
-    @staticmethod
-    def without_interval(estimate: float, reason: Code) -> "Contrast":
-        return Contrast(estimate, np.nan, np.nan, reason)
-
-    @staticmethod
-    def without_error(estimate: float) -> "Contrast":
-        return Contrast(estimate, 0.0, np.inf)
-
-    def interval(self, confidence: float) -> tuple[float, float]:
-        half_width = self.se * special.stdtrit(self.df, (1 + confidence) / 2)
-        return float(self.estimate - half_width), float(self.estimate + half_width)
-
-    @property
-    def effective_se(self) -> float:
-        """The standard error with which a normal 95% interval would be as wide."""
-        return float(effective_se(self.se, self.df))
-
-    @property
-    def p_value(self) -> float:
-        return float(2 * special.stdtr(self.df, -abs(self.estimate) / self.se)) if self.se else np.nan
-
-    def plus_variance(self, variance: float, df: float, correlation: float = 0.0) -> "Contrast":
-        """The same with a further error, and Welch and Satterthwaite's degrees of freedom."""
-        total = variance + self.se**2
-        if self.se and variance:
-            df = total**2 / (variance**2 / df + self.se**4 / self.df)
-        elif self.se:
-            df = self.df
-        if correlation:
-            total += 2 * correlation * self.se * np.sqrt(variance)
-        return Contrast(self.estimate, float(np.sqrt(total)), df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +93,7 @@ class Inference:
     @cached_property
     def terms(self) -> tuple[Contrast, ...]:
         """Each column's coefficient, as a contrast."""
-        return tuple(self.contrast(weights) for weights in np.eye(len(self.panel.names)))
+        return tuple(self.contrasts(np.eye(len(self.panel.names))))
 
     @cached_property
     def covariance(self) -> Floats:
@@ -148,7 +106,7 @@ class Inference:
         variances = np.array([term.se**2 for term in self.terms])
         identity = np.eye(len(variances))
         if stage_two is not None and (series := self.inherited_variance.with_baseline) is not None:
-            weights = np.array([self._on_slopes_and_baseline(stage_two, row) for row in identity])
+            weights = self._on_slopes_and_baseline(stage_two, identity)
             return _with_diagonal(weights @ series.matrix @ weights.T, variances)
         on_slopes, remainder_shape = self.to_columns.copy(), identity
         if stage_two is not None:
@@ -164,23 +122,32 @@ class Inference:
             factor = np.sqrt((variances - np.diag(from_slopes)).clip(0) / np.diag(remainder_shape))
             return _with_diagonal(from_slopes + remainder_shape * np.outer(factor, factor), variances)
 
-    def contrast(self, weights: Floats, *, always_count_slopes: bool = False) -> Contrast:
-        """The estimate of weights' coefficients, with its standard error and degrees of freedom.
+    def contrast(self, weights: Floats) -> Contrast:
+        return next(iter(self.contrasts(weights[None])))
+
+    @np.errstate(divide="ignore", invalid="ignore")  # What is undefined is withheld.
+    def contrasts(self, weights: Floats, *, always_count_slopes: bool = False) -> Contrasts:
+        """The estimate of each row of weights on the coefficients, with its standard error and degrees of freedom.
 
         `always_count_slopes` counts the slopes' error even where their weights are 0, as a prediction must.
         """
-        estimate = float(weights @ self.coefficients)
-        if self.stage_two is None or not weights[self.panel.subject_columns].any():
-            return self._of_slopes(estimate, weights @ self.to_columns)
-        is_mixed = len(self.slopes) > 0 and bool(always_count_slopes or (weights @ self.to_columns).any())
-        if is_mixed and not self.stage_two.effects.slope_error:
+        direct, on_subjects = weights @ self.to_columns, weights[:, self.panel.subject_columns]
+        contrasts, stage_two = Contrasts.without_error(weights @ self.coefficients), self.stage_two
+        is_within = ~on_subjects.any(axis=1) | (stage_two is None)
+        contrasts.fill(is_within, self._of_slopes, direct)
+        if stage_two is None or is_within.all():
+            return contrasts
+        is_mixed = np.full(len(weights), len(self.slopes) > 0) if always_count_slopes else direct.any(axis=1)
+        if not stage_two.effects.slope_error:
             # Both parts must rest on the same slopes, or the sum would depend on the covariates' origin.
-            estimate -= float(
-                weights[self.panel.subject_columns] @ self.stage_two.loading @ self.slope_change
-            )
+            contrasts.estimate[is_mixed] -= on_subjects[is_mixed] @ (stage_two.loading @ self.slope_change)
         if (series := self.inherited_variance.with_baseline) is not None:
-            return self._of_series(estimate, weights, self.stage_two, series)
-        return self._of_both_stages(estimate, weights, self.stage_two, is_mixed)
+            contrasts.fill(~is_within, partial(self._of_series, stage_two, series), weights)
+        else:
+            for mixed in (False, True):
+                of_both = partial(self._of_both_stages, stage_two, mixed)
+                contrasts.fill(~is_within & (is_mixed == mixed), of_both, direct, on_subjects)
+        return contrasts
 
     def variance_from_slopes(self, on_slopes: Floats) -> Floats:
         """The variance that rows of weights on the slopes hand on to stage two.
@@ -190,103 +157,104 @@ class Inference:
         lone = self._lone_root(on_slopes)
         return self.inherited_variance.of(on_slopes) + lone @ lone.T
 
-    def _of_slopes(self, estimate: float, on_slopes: Floats) -> Contrast:
-        variance = self.variance.of(on_slopes[None]).item()
+    def _of_slopes(self, estimate: Floats, on_slopes: Floats) -> Contrasts:
+        variance, df = self.variance.separate_variances(on_slopes), self.variance.separate_df(on_slopes)
         if self.variance.floor is not None:
-            variance = max(variance, float(quadratic(on_slopes, self.variance.floor)))
-        model_based = float(np.square(self.fit.leverage.inverse_root @ on_slopes).sum())
+            variance = np.maximum(variance, quadratic(on_slopes, self.variance.floor))
+        model_based = _squares(on_slopes @ self.fit.leverage.inverse_root.T)
+        contrasts = Contrasts.of(estimate, np.sqrt(variance), df)
         if self.variance.lone_periods is not None:
-            if np.square(self.variance.lone_periods @ on_slopes).sum() > LONE_SHARE_OF_PERIOD * model_based:
-                return Contrast.without_interval(estimate, Code.SINGLE_PERIOD_TERM)
+            from_lone_periods = _squares(on_slopes @ self.variance.lone_periods.T)
+            contrasts.withhold(
+                from_lone_periods > LONE_SHARE_OF_PERIOD * model_based, Code.SINGLE_PERIOD_TERM
+            )
         elif self.variance.is_between_clusters:
-            from_lone_subjects = np.square(self._lone_directions @ on_slopes).sum()
-            if from_lone_subjects > LONE_SHARE_OF_SUBJECT * model_based:
-                return Contrast.without_interval(estimate, Code.SINGLE_SUBJECT_TERM)
-        if variance < -VANISHING * model_based:
-            return Contrast.without_interval(estimate, Code.NEGATIVE_VARIANCE)
-        df = self.variance.degrees_of_freedom(on_slopes[None])
-        if not (variance > VANISHING * model_based and df > 0):
-            return Contrast.without_interval(estimate, Code.NO_VARIANCE)
-        return Contrast(estimate, float(np.sqrt(variance)), df)
+            from_lone_subjects = _squares(on_slopes @ self._lone_directions.T)
+            contrasts.withhold(
+                from_lone_subjects > LONE_SHARE_OF_SUBJECT * model_based, Code.SINGLE_SUBJECT_TERM
+            )
+        contrasts.withhold(variance < -VANISHING * model_based, Code.NEGATIVE_VARIANCE)
+        contrasts.withhold(~((variance > VANISHING * model_based) & (df > 0)), Code.NO_VARIANCE)
+        return contrasts
 
     def _of_series(
-        self, estimate: float, weights: Floats, stage_two: StageTwo, variance: Variance
-    ) -> Contrast:
+        self, stage_two: StageTwo, variance: Variance, estimate: Floats, weights: Floats
+    ) -> Contrasts:
         """For a single series, whose variance covers its baseline as well as its slopes."""
-        extended = self._on_slopes_and_baseline(stage_two, weights)[None]
-        se, df = variance.standard_errors(extended).item(), variance.degrees_of_freedom(extended)
-        if se**2 > VANISHING * stage_two.mean_noise and df > 0:
-            return Contrast(estimate, se, df)
-        return Contrast.without_interval(estimate, Code.NO_VARIANCE)
+        extended = self._on_slopes_and_baseline(stage_two, weights)
+        se, df = variance.standard_errors(extended), variance.separate_df(extended)
+        contrasts = Contrasts.of(estimate, se, df)
+        contrasts.withhold(~((se**2 > VANISHING * stage_two.mean_noise) & (df > 0)), Code.NO_VARIANCE)
+        return contrasts
 
     def _on_slopes_and_baseline(self, stage_two: StageTwo, weights: Floats) -> Floats:
-        on_subjects = weights[self.panel.subject_columns]
+        on_subjects = weights[:, self.panel.subject_columns]
         on_slopes = weights @ self.to_columns - on_subjects @ stage_two.loading
-        return np.append(on_slopes, on_subjects @ stage_two.projection)
+        return np.hstack((on_slopes, on_subjects @ stage_two.projection))
 
     def _of_both_stages(
-        self, estimate: float, weights: Floats, stage_two: StageTwo, is_mixed: bool
-    ) -> Contrast:
-        """The sum of the two errors in this module's formula.
+        self, stage_two: StageTwo, are_mixed: bool, estimate: Floats, direct: Floats, on_subjects: Floats
+    ) -> Contrasts:
+        """The sum of the two errors in this module's formula, whose c is `direct` and whose d is `on_subjects`.
 
         A *mixed* contrast has weights on the slopes too, and always counts their error. Any other counts it only
         under `subject_effects.slope_error`, which the paper's method lacks.
         """
+        from_slopes = Contrasts.without_error(estimate)
         if not stage_two.df > 0:
-            return Contrast.without_interval(estimate, Code.NO_VARIANCE)
-        # These are the formula's c and d.
-        direct, on_subjects = (
-            weights @ self.to_columns,
-            weights[self.panel.subject_columns],
-        )
-        matrix = stage_two.variance_given_slopes if is_mixed else stage_two.subject_level_variance
-        between = float(quadratic(on_subjects, matrix))
-        # sigma_b2 alone does not tell, since it is NaN for one series and can be 0 under reweighting.
-        baselines_vary = stage_two.sigma_b2 > NO_VARIANCE or between > NO_VARIANCE * estimate**2
-        if not is_mixed and not baselines_vary:
-            return Contrast.without_interval(estimate, Code.NO_VARIANCE)
-
-        net_on_slopes = direct - on_subjects @ stage_two.loading
-        if not net_on_slopes.any():
-            from_slopes = Contrast.without_error(estimate)
-        elif is_mixed:
-            from_slopes = self._of_slopes(estimate, net_on_slopes)
-        elif stage_two.effects.slope_error:
-            from_slopes = self._through_baselines(estimate, net_on_slopes, between)
-        else:
-            from_slopes = Contrast.without_error(estimate)
-        if from_slopes.withheld:
+            from_slopes.withhold(np.ones(len(estimate), dtype=bool), Code.NO_VARIANCE)
             return from_slopes
-
+        between = quadratic(
+            on_subjects, stage_two.variance_given_slopes if are_mixed else stage_two.subject_level_variance
+        )
+        net_on_slopes = direct - on_subjects @ stage_two.loading
+        if are_mixed:
+            from_slopes.fill(net_on_slopes.any(axis=1), self._of_slopes, net_on_slopes)
+        else:
+            # sigma_b2 alone does not tell, since it is NaN for one series and can be 0 under reweighting.
+            baselines_vary = (between > NO_VARIANCE * estimate**2) | (stage_two.sigma_b2 > NO_VARIANCE)
+            from_slopes.withhold(~baselines_vary, Code.NO_VARIANCE)
+            if stage_two.effects.slope_error:
+                from_slopes.fill(
+                    baselines_vary & net_on_slopes.any(axis=1),
+                    self._through_baselines,
+                    net_on_slopes,
+                    between,
+                )
         correlation = self._correlation_of_stages(on_subjects, net_on_slopes, between * from_slopes.se**2)
         pooled = from_slopes.plus_variance(between, stage_two.df, correlation)
-        if self.allows_hc2 and (df := stage_two.hc2.degrees_of_freedom(on_subjects[None])) > 0:
-            hc2 = from_slopes.plus_variance(
-                float(quadratic(on_subjects, stage_two.hc2.matrix)), df, correlation
-            )
-            return max(pooled, hc2, key=lambda contrast: contrast.effective_se)
-        return pooled
+        if not self.allows_hc2:
+            return pooled
+        df = stage_two.hc2.separate_df(on_subjects)
+        hc2 = from_slopes.plus_variance(quadratic(on_subjects, stage_two.hc2.matrix), df, correlation)
+        is_wider = (df > 0) & (hc2.effective_se > pooled.effective_se)
+        return replace(
+            pooled, se=np.where(is_wider, hc2.se, pooled.se), df=np.where(is_wider, hc2.df, pooled.df)
+        )
 
-    def _correlation_of_stages(self, on_subjects: Floats, on_slopes: Floats, variances: float) -> float:
-        """The correlation of a contrast's two errors, given the product of their `variances`."""
-        if self.covariance_of_stages is None or not variances > 0:
+    def _correlation_of_stages(
+        self, on_subjects: Floats, on_slopes: Floats, variances: Floats
+    ) -> Floats | float:
+        """The correlation of each contrast's two errors, given the product of their `variances`."""
+        if self.covariance_of_stages is None:
             return 0.0
-        correlation = on_subjects @ self.covariance_of_stages @ on_slopes / np.sqrt(variances)
-        return float(np.clip(correlation, -MOST_CORRELATION, MOST_CORRELATION))
+        correlation = np.vecdot(on_subjects @ self.covariance_of_stages, on_slopes) / np.sqrt(variances)
+        return np.where(variances > 0, np.clip(correlation, -MOST_CORRELATION, MOST_CORRELATION), 0.0)
 
-    def _through_baselines(self, estimate: float, on_slopes: Floats, between: float) -> Contrast:
-        """The slopes' part of a subject-level contrast, whose variance between subjects is `between`.
+    def _through_baselines(self, estimate: Floats, on_slopes: Floats, between: Floats) -> Contrasts:
+        """The slopes' part of subject-level contrasts, whose variances between subjects are `between`.
 
-        A slope that has no interval of its own costs this contrast its interval only if it matters here.
+        A slope that has no interval of its own costs a contrast its interval only if it matters there.
         """
-        variance = self.variance_from_slopes(on_slopes[None]).item()
-        if np.square(self._lone_root(on_slopes[None])).sum() > LONE_SHARE_OF_STAGE_TWO * (between + variance):
-            return Contrast.without_interval(estimate, Code.SINGLE_SUBJECT_TERM)
-        if not variance > VANISHING * between:
-            return Contrast.without_error(estimate)
-        df = self.inherited_variance.degrees_of_freedom(on_slopes[None])
+        of_lone = _squares(self._lone_root(on_slopes))
+        variance = self.inherited_variance.separate_variances(on_slopes) + of_lone
+        counts, df = variance > VANISHING * between, self.inherited_variance.separate_df(on_slopes)
         # The df is undefined where the variance is all the working model's, which is taken as known.
-        return Contrast(estimate, float(np.sqrt(variance)), df if df > 0 else np.inf)
+        contrasts = Contrasts.of(
+            estimate, np.sqrt(np.where(counts, variance, 0)), np.where(counts & (df > 0), df, np.inf)
+        )
+        contrasts.withhold(of_lone > LONE_SHARE_OF_STAGE_TWO * (between + variance), Code.SINGLE_SUBJECT_TERM)
+        return contrasts
 
     def _lone_root(self, on_slopes: Floats) -> Floats:
         """R such that R R' is the model-based variance in the directions that the inherited one cannot see."""
@@ -302,6 +270,10 @@ class Inference:
         if self.panel.is_single_series and not self.variance.has_one_cluster:
             return lone[:0]
         return lone
+
+
+def _squares(rows: Floats) -> Floats:
+    return np.asarray(np.einsum("ik,ik->i", rows, rows))
 
 
 def _with_diagonal(matrix: Floats, variances: Floats) -> Floats:

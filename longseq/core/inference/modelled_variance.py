@@ -1,13 +1,12 @@
 """Intervals and tests from a variance that is a sum of fitted components, as that by time scales is."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from longseq.base.arrays import Floats
-from longseq.core.inference.variance import Variance
+from longseq.core.inference.variance import RowwiseDf, Variance, quadratic
 
 # Satterthwaite's rule ignores that theta is at least 0, and below this it is far too cautious.
 LEAST_DF = 4.0
@@ -17,7 +16,7 @@ SLOW_DF = 6.0
 
 
 @dataclass(frozen=True, eq=False)
-class DegreesOfFreedom:
+class DegreesOfFreedom(RowwiseDf):
     """The uncertainty of V = V_subjects + sum theta_k G_k, as the degrees of freedom of any contrasts.
 
     With U the error of their variance, in units of that variance, an F test needs E tr(U)^2 and E tr(U U), as in
@@ -31,6 +30,23 @@ class DegreesOfFreedom:
 
     def __call__(self, contrasts: Floats) -> float:
         return self.joint_df(contrasts)[0]
+
+    @np.errstate(divide="ignore", invalid="ignore")  # A contrast without a variance has no df either.
+    def separate(self, contrasts: Floats) -> Floats:
+        """`joint_df` for q = 1, where both moments are E U^2."""
+        total = quadratic(contrasts, self.matrix)
+        moment = np.zeros(len(contrasts))
+        for deviation in self.deviations:
+            moment += np.square(quadratic(contrasts, deviation) / total)
+        moment /= np.maximum(min(LEAST_DF, self.residual_df) * moment / 2, 1)
+        most = self.residual_df
+        if self.by_subject is not None:
+            share, df = (
+                quadratic(contrasts, self.by_subject.matrix) / total,
+                self.by_subject.separate_df(contrasts),
+            )
+            moment, most = moment + np.where(df > 0, 2 * share**2 / df, 0), np.inf
+        return np.where((total > 0) & (moment > 0), np.minimum(2 / moment, most), np.nan)
 
     def joint_df(self, contrasts: Floats) -> tuple[float, float]:
         """eta, and how many of those are lost because the matrix's shape is estimated as well as its size.
@@ -80,8 +96,14 @@ class TimeScaleVariance(Variance):
         largest = _larger(largest, _smaller(*(contrasts @ self.by_block @ contrasts.T)))
         return _larger(largest, contrasts @ (self.restricted * min(SLOW_DF / df, 1)) @ contrasts.T)
 
-    def standard_errors(self, contrasts: Floats) -> Floats:
-        return np.array([math.sqrt(max(self.of(row[None]).item(), 0)) for row in contrasts])
+    def separate_variances(self, contrasts: Floats) -> Floats:
+        modelled, df = quadratic(contrasts, self.matrix), self.df.separate(contrasts)
+        guards = (
+            quadratic(contrasts, self.by_innovation),
+            np.minimum(*(quadratic(contrasts, matrix) for matrix in self.by_block)),
+            quadratic(contrasts, self.restricted) * np.minimum(SLOW_DF / df, 1),
+        )
+        return np.where(df > 0, np.max([modelled, *guards], axis=0), modelled)
 
     def joint_df(self, contrasts: Floats) -> tuple[float, float]:
         return self.df.joint_df(contrasts)

@@ -12,6 +12,7 @@ from longseq.base.partitions import Arrays, added_arrays, joined_arrays
 from longseq.core.fitting.fit import Fit
 from longseq.core.fitting.fit_part import FitPart
 from longseq.core.kernels.compiled import kernel
+from longseq.core.kernels.lanes import LANES, broadcast, load_from, load_repeated, store_at
 from longseq.core.kernels.moments import products
 from longseq.core.panel.rows import Schedule
 from longseq.core.panel.sequences import Sequences
@@ -97,7 +98,9 @@ def period_scores(fit: Fit, periods: Periods) -> PeriodScores:
     def of_part(part: FitPart) -> tuple[Arrays, list[Cells]]:
         design, (starts, period) = part.design, periods.cells(part.sequences)
         solved = part.solved_design(design)
-        scores, information, weights = _cell_sums(design, solved, part.working_residuals, starts)
+        scores, information, weights = _cell_sums(design, solved, part.working_residuals, starts)[
+            :, :, : design.shape[1]
+        ].copy()
         sums = (
             products(solved, design, starts, groups=(period, len(periods))),
             *_sums(scores, period, len(periods)),
@@ -160,14 +163,25 @@ def _cells(bounds: Integers, time: Floats, firsts: Floats) -> tuple[Integers, In
 
 @kernel
 def _cell_sums(design: Floats, solved: Floats, residual: Floats, starts: Integers) -> Floats:
-    """By cell, the sums of (W^-1 D) r, of (W^-1 D) D and of W^-1 D, column by column."""
-    sums = np.empty((3, len(starts) - 1, design.shape[1]))
+    """By cell, the sums of (W^-1 D) r, of (W^-1 D) D and of W^-1 D, column by column. Some spare columns follow."""
+    width = design.shape[1]
+    sums = np.empty((3, len(starts) - 1, width + LANES))
+    packed = (
+        len(design) - LANES
+    )  # A pack may overrun its row, and so those of the last rows would leave the array.
     for cell in range(len(starts) - 1):
-        for k in range(design.shape[1]):
-            score = information = weight = 0.0
-            for j in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-                score += solved[j, k] * residual[j]
-                information += solved[j, k] * design[j, k]
-                weight += solved[j, k]
-            sums[0, cell, k], sums[1, cell, k], sums[2, cell, k] = score, information, weight
+        start, stop = starts[cell], starts[cell + 1]
+        for k in range(0, width, LANES):
+            score = information = weight = broadcast(0.0)
+            for j in range(start, min(stop, packed)):
+                values = load_from(solved, j * width + k)
+                score = score + values * load_repeated(residual, j)
+                information, weight = information + values * load_from(design, j * width + k), weight + values
+            for kind, total in enumerate((score, information, weight)):
+                store_at(sums, (kind * sums.shape[1] + cell) * sums.shape[2] + k, total)
+        for j in range(max(start, packed), stop):
+            for k in range(width):
+                sums[0, cell, k] += solved[j, k] * residual[j]
+                sums[1, cell, k] += solved[j, k] * design[j, k]
+                sums[2, cell, k] += solved[j, k]
     return sums

@@ -12,8 +12,9 @@ from scipy import special
 from longseq.base.arrays import Flags, Floats
 from longseq.core.fitting.leverage import Leverage
 from longseq.core.fitting.time_effects import TimeEffectsFit
+from longseq.core.inference import quartic
 from longseq.core.inference.coupled_df import CoupledSatterthwaite
-from longseq.core.inference.variance import Scores, Variance
+from longseq.core.inference.variance import RowwiseDf, Scores, Variance, quadratic
 
 MOST_CELLS = 4_000_000  # A test of many contrasts holds no larger array, which is 32 MB.
 # The adjusted scores are (I - L_i)^power u_i, with these powers.
@@ -86,7 +87,7 @@ class _Weights(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Satterthwaite:
+class Satterthwaite(RowwiseDf):
     """The degrees of freedom of a leverage-adjusted sandwich, if the working model holds.
 
     The sandwich of a contrast c is a quadratic form in the clusters' independent errors. Its matrix G has the entries
@@ -110,21 +111,53 @@ class Satterthwaite:
         return weights
 
     def __call__(self, contrasts: Floats) -> float:
-        whitened = self.leverage.inverse_root @ contrasts.T
-        return self._of_one(whitened[:, 0]) if len(contrasts) == 1 else self._of_several(whitened)
+        if len(contrasts) == 1:
+            return float(self.separate(contrasts)[0])
+        return self._of_several(self.leverage.inverse_root @ contrasts.T)
 
-    def _of_one(self, whitened: Floats) -> float:
-        """G is never formed: the sum of all (f_i' f_j)^2 is that of the squares of the p x p matrix sum f_i f_i'."""
-        trace, squares, products = 0.0, 0.0, np.zeros((len(whitened),) * 2)
-        for vectors, values, to_diagonal, to_f in self._weights:
-            along = (vectors.reshape(values.size, -1) @ whitened).reshape(values.shape)
-            f = ((to_f * along)[:, None] @ vectors)[:, 0]
-            f_squared, diagonal = np.vecdot(f, f), np.vecdot(to_diagonal * (1 - values), along * along)
-            trace, squares = trace + diagonal.sum(), squares + diagonal @ diagonal - f_squared @ f_squared
-            products += f.T @ f
-        squares += float(np.vdot(products, products))
+    def separate(self, contrasts: Floats) -> Floats:
+        whitened, p = contrasts @ self.leverage.inverse_root.T, contrasts.shape[1]
+        if quartic.is_worthwhile(len(contrasts), p):
+            trace, squares = self._traces_of_many(whitened)
+        else:
+            trace, squares = np.empty((2, len(contrasts)))
+            for rows in _ranges(len(contrasts), p * (p + sum(len(each.values) for each in self._weights))):
+                trace[rows], squares[rows] = self._traces(whitened[rows].T)
         # Where single clusters decide everything, both sums are 0 but for rounding error.
-        return float(trace**2 / squares) if squares > 0 and trace > 0 else np.nan
+        return np.divide(
+            trace**2, squares, out=np.full(len(trace), np.nan), where=(squares > 0) & (trace > 0)
+        )
+
+    def _traces(self, whitened: Floats) -> tuple[Floats, Floats]:
+        """tr(G) and tr(G G) for each column.
+
+        G is never formed: the sum of all (f_i' f_j)^2 is that of the squares of the p x p matrix sum f_i f_i'.
+        """
+        p, q = whitened.shape
+        trace, squares, products = np.zeros(q), np.zeros(q), np.zeros((q, p, p))
+        for vectors, values, to_diagonal, to_f in self._weights:
+            along = (vectors.reshape(values.size, -1) @ whitened).reshape(*values.shape, q).mT
+            f = np.ascontiguousarray(((to_f[:, None] * along) @ vectors).transpose(1, 0, 2))
+            f_squared, diagonal = (
+                np.vecdot(f, f),
+                np.vecdot((to_diagonal * (1 - values))[:, None], along * along).T,
+            )
+            trace += diagonal.sum(axis=1)
+            squares += np.vecdot(diagonal, diagonal) - np.vecdot(f_squared, f_squared)
+            products += f.mT @ f
+        return trace, squares + np.einsum("qab,qab->q", products, products)
+
+    def _traces_of_many(self, whitened: Floats) -> tuple[Floats, Floats]:
+        """The same for each row, from the matrices that take a contrast to G_ii and to f_i."""
+        p = whitened.shape[1]
+        to_g = np.concatenate(
+            [(w.vectors.mT * (w.to_diagonal * (1 - w.values))[:, None]) @ w.vectors for w in self._weights]
+        )
+        to_f = np.concatenate([(w.vectors.mT * w.to_f[:, None]) @ w.vectors for w in self._weights])
+        flat = to_f.reshape(len(to_f), -1)
+        to_products = (flat.T @ flat).reshape(p, p, p, p).transpose(0, 2, 1, 3).reshape(-1, p, p)
+        squares = quartic.squared_forms(whitened, np.concatenate((to_g, to_products)), to_f @ to_f)
+        return quadratic(whitened, to_g.sum(axis=0)), squares
 
     def _of_several(self, whitened: Floats) -> float:
         p, q = whitened.shape

@@ -16,7 +16,7 @@ from longseq.core.fitting.blocks import Blocks
 from longseq.core.fitting.leverage import Leverage
 from longseq.core.inference.periods import Periods, PeriodScores
 from longseq.core.inference.sandwich import CR2, CR3, Satterthwaite, adjusted_scores, sandwich
-from longseq.core.inference.variance import Scores, Variance, quadratic
+from longseq.core.inference.variance import RowwiseDf, Scores, Variance, quadratic
 
 MOST_LEVERAGE = 0.9  # Without this cap, a period that alone informs a term would be scaled up without limit.
 # Subjects share a covariate if its sharing is further from 1 than this many standard errors; or than this amount for
@@ -110,7 +110,7 @@ class TwoWayParts:
         scores = self._sums.scores
         by_period = np.square(scores.by_period @ combinations.T).sum(axis=0)
         by_cell = quadratic(combinations, self._cell_squares)
-        df = np.array(list(map(Satterthwaite(self._capped, CR2), contrasts[:, None])))
+        df = Satterthwaite(self._capped, CR2).separate(contrasts)
         seen = (by_cell > RIDGE * quadratic(combinations, self._sums.information.sum(axis=0))) & (df > 0)
         return np.where(seen, special.chdtrc(df, df * by_period / np.where(seen, by_cell, 1)), 1.0)
 
@@ -187,7 +187,7 @@ def positive_root(matrix: Floats, metric: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _Welch:
+class _Welch(RowwiseDf):
     """The df of the larger of V_s and V_p, combined with those of what the other adds to it."""
 
     matrix: Floats
@@ -212,6 +212,15 @@ class _Welch:
             share**2 / larger.degrees_of_freedom(contrasts)
             + (1 - share) ** 2 / other.degrees_of_freedom(contrasts)
         )
+
+    @np.errstate(divide="ignore", invalid="ignore")  # A contrast without a variance has no df either.
+    def separate(self, contrasts: Floats) -> Floats:
+        total = quadratic(contrasts, self.matrix)
+        shares = [quadratic(contrasts, part.matrix) / total for part in (self.subjects, self.periods)]
+        dfs = np.array([part.separate_df(contrasts) for part in (self.subjects, self.periods)])
+        share, (larger, other) = np.maximum(*shares), np.where(shares[1] > shares[0], dfs[::-1], dfs)
+        df = np.where(share > WHOLE_SHARE, larger, 1 / (share**2 / larger + (1 - share) ** 2 / other))
+        return np.where(total > 0, df, np.nan)
 
 
 def two_way_sandwich(scores: Scores, period: float | None = None) -> Variance:

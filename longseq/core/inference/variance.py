@@ -1,11 +1,13 @@
 """What a variance estimator is given, and what it returns."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
@@ -22,6 +24,7 @@ from longseq.core.inference.periods import Periods, PeriodScores, period_scores
 from longseq.core.panel.rows import Schedule
 from longseq.core.panel.sequences import Sequences, Subsample
 
+MANY_QUANTILES = 1000
 ROUNDING = 1e-8  # A correlation matrix is still semidefinite if no eigenvalue is further below 0.
 
 
@@ -237,7 +240,11 @@ class Variance:
 
     def standard_errors(self, contrasts: Floats) -> Floats:
         """Return the standard error of each of the `contrasts`."""
-        return np.asarray(np.sqrt(quadratic(contrasts, self.matrix).clip(0)))
+        return np.asarray(np.sqrt(self.separate_variances(contrasts).clip(0)))
+
+    def separate_variances(self, contrasts: Floats) -> Floats:
+        """Return the variance of each of the `contrasts`, taken alone."""
+        return quadratic(contrasts, self.matrix)
 
     def degrees_of_freedom(self, contrasts: Floats) -> float:
         """Return the degrees of freedom of the `contrasts`, taken together."""
@@ -245,7 +252,11 @@ class Variance:
 
     def separate_df(self, contrasts: Floats) -> Floats:
         """Return the degrees of freedom of each of the `contrasts`, taken alone."""
-        return np.array([self.degrees_of_freedom(row[None]) for row in contrasts])
+        if not callable(self.df):
+            return np.full(len(contrasts), float(self.df))
+        if isinstance(self.df, RowwiseDf):
+            return self.df.separate(contrasts)
+        return one_by_one(self.df, contrasts)
 
     def effective_ses(self, contrasts: Floats) -> Floats:
         """Return the `effective_se` of each of the `contrasts`."""
@@ -274,12 +285,41 @@ class Variance:
         return "periods" if by_period else "subjects"
 
 
+class RowwiseDf(ABC):
+    """Degrees of freedom that can be had for many single contrasts at once, as predictions need them."""
+
+    @abstractmethod
+    def separate(self, contrasts: Floats) -> Floats: ...
+
+
+def one_by_one(df: Callable[[Floats], float], contrasts: Floats) -> Floats:
+    """The degrees of freedom of each row. Those do not depend on its length, so each direction is asked once."""
+    lengths = np.abs(contrasts).max(axis=1, keepdims=True, initial=0)
+    directions = contrasts / np.where(lengths > 0, lengths, 1)
+    _, first_rows, position = np.unique(directions, axis=0, return_index=True, return_inverse=True)
+    return np.array([df(row[None]) for row in contrasts[first_rows]], dtype=float)[position.ravel()]
+
+
 def quadratic(contrasts: NDArray[np.floating], matrix: NDArray[np.floating]) -> Floats:
     """c' M c for each row c."""
-    return np.sum(contrasts @ matrix * contrasts, axis=-1)  # type: ignore[no-any-return]
+    return np.einsum("...k,...k->...", contrasts @ matrix, contrasts)  # type: ignore[no-any-return]
+
+
+def t_quantile(df: Floats, probability: float) -> Floats:
+    """Student's quantile. Its logarithm is smooth in 1 / df, so for many df it is interpolated, to 12 digits."""
+    if df.size < MANY_QUANTILES:
+        return np.asarray(special.stdtrit(df, probability))
+    quantiles, is_smooth = np.empty(df.shape), df >= 1
+    quantiles[~is_smooth] = special.stdtrit(df[~is_smooth], probability)
+    inverse = 1 / df[is_smooth]
+    curve = Chebyshev.interpolate(
+        lambda x: np.log(special.stdtrit(1 / x, probability)), 64, [0, inverse.max(initial=0.01)]
+    )
+    quantiles[is_smooth] = np.exp(curve.trim(1e-13)(inverse))
+    return quantiles
 
 
 def effective_se(se: ArrayLike, df: ArrayLike) -> Floats:
     """The standard error with which a normal 95% interval would be as wide as this t interval."""
-    widening = special.stdtrit(np.asarray(df, dtype=float), 0.975) / special.ndtri(0.975)
+    widening = t_quantile(np.asarray(df, dtype=float), 0.975) / special.ndtri(0.975)
     return np.asarray(np.multiply(se, widening), dtype=float)

@@ -15,7 +15,7 @@ from longseq.core.fitting.blocks import Blocks
 from longseq.core.fitting.leverage import Leverage
 from longseq.core.inference.sandwich import CR2, Satterthwaite, adjusted_sandwich, sandwich
 from longseq.core.inference.two_way import RIDGE, positive_root
-from longseq.core.inference.variance import Scores, Variance
+from longseq.core.inference.variance import RowwiseDf, Scores, Variance, quadratic
 from longseq.core.varying.fitting import VaryingFit
 from longseq.core.varying.meta_analysis import Pooling
 
@@ -26,13 +26,23 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Welch:
+class _Welch(RowwiseDf):
     """The degrees of freedom of a sum of parts."""
 
     parts: Sequence[Part]
 
     def __call__(self, contrasts: Floats) -> float:
         return self.joint_df(contrasts)[0]
+
+    @np.errstate(divide="ignore", invalid="ignore")  # A contrast without a variance has no df either.
+    def separate(self, contrasts: Floats) -> Floats:
+        variances = [variance.separate_variances(contrasts @ weights) for weights, variance in self.parts]
+        total, inverse = np.sum(variances, axis=0), np.zeros(len(contrasts))
+        for share, (weights, variance) in zip(np.divide(variances, total), self.parts, strict=True):
+            if len(rows := np.flatnonzero(share > RIDGE)):
+                eta = variance.separate_df(contrasts[rows] @ weights)
+                inverse[rows] += share[rows] ** 2 / np.where(eta > 0, eta, 1.0)
+        return np.where(total != 0, 1 / inverse, np.nan)
 
     def joint_df(self, contrasts: Floats) -> tuple[float, float]:
         matrices = [variance.of(contrasts @ weights) for weights, variance in self.parts]
@@ -71,8 +81,10 @@ class VarianceOfMeans(Variance):
     def of(self, contrasts: Floats) -> Floats:
         return np.sum([variance.of(contrasts @ weights) for weights, variance in self.df.parts], axis=0)  # type: ignore[no-any-return]
 
-    def standard_errors(self, contrasts: Floats) -> Floats:
-        return np.sqrt([max(self.of(row[None]).item(), 0) for row in contrasts])
+    def separate_variances(self, contrasts: Floats) -> Floats:
+        return np.sum(
+            [variance.separate_variances(contrasts @ weights) for weights, variance in self.df.parts], axis=0
+        )  # type: ignore[no-any-return]
 
     def joint_df(self, contrasts: Floats) -> tuple[float, float]:
         return self.df.joint_df(contrasts)
@@ -96,6 +108,9 @@ class _Larger(Variance):
         first = super().of(contrasts)
         return first + _excess(contrasts @ self.other @ contrasts.T, first)
 
+    def separate_variances(self, contrasts: Floats) -> Floats:
+        return np.maximum(quadratic(contrasts, self.matrix), quadratic(contrasts, self.other))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _AddedByShocks(Variance):
@@ -106,6 +121,14 @@ class _AddedByShocks(Variance):
 
     def of(self, contrasts: Floats) -> Floats:
         return _excess(self.with_shocks.of(contrasts), self.by_subject.of(contrasts))
+
+    def separate_variances(self, contrasts: Floats) -> Floats:
+        return np.maximum(
+            self.with_shocks.separate_variances(contrasts) - self.by_subject.separate_variances(contrasts), 0
+        )
+
+    def separate_df(self, contrasts: Floats) -> Floats:
+        return self.with_shocks.separate_df(contrasts)
 
     def joint_df(self, contrasts: Floats) -> tuple[float, float]:
         return self.with_shocks.joint_df(contrasts)

@@ -104,7 +104,7 @@ def levels_used(column: pd.Series) -> Flags:
     """Returns whether each level occurs in some row."""
     # the extra entry takes the code -1 of missing values
     used = np.zeros(len(levels_of(column)) + 1, dtype=bool)
-    used[codes_of(column)] = True
+    used[codes_of(column).astype(np.intp)] = True  # NumPy is slow to index by short integers.
     return used[:-1]
 
 
