@@ -1,16 +1,19 @@
 """How the variance of the working residuals goes with the rows' precisions, whatever the fit assumed."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 from longseq.base.arrays import Floats
 from longseq.base.partitions import Partitions
 
 BINS = 64
 # Beyond this ratio at a typical row, one of the two parts of the variance is nothing.
+NEAR_THE_MINIMUM = 0.01  # The search for the log ratio ends nearer than this.
 WIDEST_LOG_RATIO = 12.0
 LEAST_DISPERSION = 1e-100  # An exact fit has none, and its residuals must still be divided by something.
 LEAST_VARIATION = 1.1  # Precisions that differ by less than this factor cannot tell the two parts apart.
@@ -48,7 +51,8 @@ class VarianceFunction:
             residual, precision, events = part
             weight = np.ones(len(residual)) if events is None else events / (1 + 2 * events)
             log_precision = np.log(precision / lowest)
-            bins = (log_precision * (BINS / (log_range or 1.0))).astype(np.int64)
+            # The half keeps the largest precision off the edge of a bin, where rounding would decide.
+            bins = (log_precision * ((BINS + 0.5) / (log_range or 1.0))).astype(np.int64)
             summed = weight, weight / precision, weight * residual**2
             return *(
                 np.bincount(bins, values, BINS + 1).astype(float) for values in summed
@@ -67,10 +71,16 @@ class VarianceFunction:
                 share @ np.log(inverse + typical * np.exp(log_ratio)) + np.log(dispersion_at(log_ratio))
             )
 
+        def slope_at(log_ratio: float) -> float:
+            """It has the sign of the misfit's derivative."""
+            variance = inverse + typical * np.exp(log_ratio)
+            return float(share @ ((1 - squares / variance / dispersion_at(log_ratio)) / variance))
+
         best, has_two_parts = 0.0, bool(log_range > np.log(LEAST_VARIATION))
         if has_two_parts:
             bounds = -WIDEST_LOG_RATIO, WIDEST_LOG_RATIO
             best = minimize_scalar(misfit_at, bounds=bounds, options={"xatol": 1e-3}).x
+            best = _polished(best, slope_at)
         dispersion = dispersion_at(best)
         excess = dispersion * typical * np.exp(best)
 
@@ -92,3 +102,12 @@ class VarianceFunction:
             return [np.ones(len(precision))]
         variance = self.variance(precision)
         return [1 / (self.mean_shares[0] * precision * variance), 1 / (self.mean_shares[1] * variance)]
+
+
+def _polished(log_ratio: float, slope_at: Callable[[float], float]) -> float:
+    """The minimum to full precision, so that it does not depend on the order in which the rows were added up."""
+    low, high = log_ratio - NEAR_THE_MINIMUM, log_ratio + NEAR_THE_MINIMUM
+    if slope_at(low) < 0 < slope_at(high):
+        return float(brentq(slope_at, low, high, xtol=1e-14))
+    bound = math.copysign(WIDEST_LOG_RATIO, log_ratio)
+    return bound if slope_at(log_ratio) * bound < 0 and slope_at(bound) * bound < 0 else log_ratio
