@@ -7,6 +7,7 @@ prepares the data at any size, and a plain model needs one round.
 """
 
 import hashlib
+import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
@@ -23,6 +24,7 @@ Answer = TypeVar("Answer")
 Key = tuple[Hashable, ...]
 
 MOST_ROUNDS = 40  # Each answer that rests on another takes a round, so no real formula needs nearly so many.
+_MORE_ROWS = re.compile(r"\) and ([\d,]+) more")
 
 
 class Census:
@@ -245,7 +247,8 @@ def _attempt(work: Callable[[Any, Census], Any], census: PartialCensus, partitio
     except NothingToDoError:
         pass
     except InputError as error:  # It may come of a wrong answer, and so counts only in the last round.
-        failure = InputError(str(error))
+        # Its counts are those of this partition alone.
+        failure = InputError(_MORE_ROWS.sub(r") and at least \1 more", str(error)))
     assert census.site is not None
     findings = {key: entry.finding for key, entry in census.remarks.items()}
     describers = census.site.store([[entry.combine for entry in census.remarks.values()]])

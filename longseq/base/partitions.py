@@ -199,7 +199,8 @@ def _finished(
 def _folded(
     functions: Sequence[Callable[..., Any]], combine: Callable[[Value, Value], Value], tasks: Sequence[_Task]
 ) -> Value:
-    return reduce(combine, chain.from_iterable(task.values(functions) for task in tasks))
+    values: Iterator[Value] = chain.from_iterable(task.values(functions) for task in tasks)
+    return reduce(combine, values)
 
 
 def _stored_with(

@@ -38,9 +38,7 @@ class Scratch:
                 for value in values:
                     buffers: list[pickle.PickleBuffer] = []
                     pickled = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-                    places.append(
-                        [_append(file, data) for data in (pickled, *(each.raw() for each in buffers))]
-                    )
+                    places.append([_append(file, pickled), *(_append(file, each.raw()) for each in buffers)])
                 start, _ = _append(file, pickle.dumps(places))
                 file.write(start.to_bytes(_POINTER_BYTES))
         except OSError as error:

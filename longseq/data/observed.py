@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -112,7 +112,7 @@ class Observed:
         elif isinstance(empty.dtype, pd.DatetimeTZDtype):
             values = pd.DatetimeIndex(numbers, tz="UTC").tz_convert(empty.dtype.tz).array
         else:
-            values = pd.array(numbers, dtype=empty.dtype)
+            values = pd.array(numbers, dtype=cast(Any, empty.dtype))
         return pd.Series(values, name=empty.name, dtype=empty.dtype)
 
     def varies_within(self, *, strata: bool) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from longseq.base.arrays import Floats, Integers
-from longseq.base.census import Census
+from longseq.base.census import ALL_ROWS, Census
 from longseq.base.codes import Code
 from longseq.base.notes import Note
 from longseq.base.ordered import Tally
@@ -54,7 +54,7 @@ def _notes_on_zeros(outcome_name: str, parts: Sequence[tuple[int, int] | None]) 
         )
 
 
-def stray_subjects(subject: Integers, labels: Sequence[str], census: Census) -> list[Note]:
+def stray_subjects(subject: Integers, labels: Sequence[str], census: Census = ALL_ROWS) -> list[Note]:
     """Return a note if some subjects have one row, while the others are long."""
     lengths = np.bincount(subject)
     finding = [labels[code] for code in np.flatnonzero(lengths == 1).tolist()], lengths[lengths > 1]

@@ -357,6 +357,10 @@ class DaskFrame:
         return list(self.frame.columns)
 
     @property
+    def index_name(self) -> object:
+        return self.frame.index.name
+
+    @property
     def scratch(self) -> Path:
         import dask
 
@@ -376,16 +380,17 @@ class DaskFrame:
         return replace(cluster, run=run)
 
     def map(self, columns: Sequence[Any], function: Callable[[Any, int], Any]) -> list[Any]:
-        import dask
+        from dask.base import compute
+        from dask.delayed import delayed
 
         pieces = self.frame[list(columns)].to_delayed()
-        tasks = [dask.delayed(function, pure=False)(piece, number) for number, piece in enumerate(pieces)]
+        tasks = [delayed(function, pure=False)(piece, number) for number, piece in enumerate(pieces)]
         where = (
             {"scheduler": self.client}
             if self.client
             else {"scheduler": "threads", "num_workers": self.threads}
         )
-        return list(dask.compute(*tasks, **where))
+        return list(compute(*tasks, **where))
 
 
 def _run_on(

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -132,7 +133,7 @@ class File:
     def for_workers(self, model: Model) -> FilesToPartition:
         """Private: the files as workers would read them, for a resolved model. None is read yet."""
         # A worker may have another working folder.
-        paths = {
+        paths: dict[str, Any] = {
             key: _as_path(path).absolute() for key in ("subjects", "times") if (path := getattr(self, key))
         }
         request = self._request(self._main_path, roles_of(model), self.sheet)

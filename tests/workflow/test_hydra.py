@@ -218,7 +218,7 @@ def test_a_mistake_gets_its_remedy(run, words, message):
         ("longseq fit corr", ["correlation.", "correlation="]),
         ("longseq fit variance=cr", ["cr2", "cr3"]),
         ("longseq fit -m variance=robust,cr", ["robust,cr2", "robust,cr3"]),
-        ("longseq fit 'model.formula=y ~ x' data=file data.pa", ["data.path="]),
+        ("longseq fit 'model.formula=y ~ x' data=file data.pa", ["data.partitioned=", "data.path="]),
         ("longseq fit data.path=", []),
     ],
 )

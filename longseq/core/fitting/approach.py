@@ -49,7 +49,9 @@ def approach(
     moments, last_change = first, np.inf
     while np.isfinite(moments).all() and (moments[:, 0, 0] > 0).all():
         step, intercept_step = step_of(Equations.of(moments, sample.groups))
-        change = max(np.abs(step) @ sample.column_rms, np.abs(intercept_step).max()) / sample.scaling.unit
+        change = (
+            float(max(np.abs(step) @ sample.column_rms, np.abs(intercept_step).max())) / sample.scaling.unit
+        )
         if not change < SLOWEST_SHRINKING * last_change:
             break
         point = Point(point.beta + step, point.intercepts + intercept_step, point.passes + 1)

@@ -28,8 +28,7 @@ LEAST_GAIN = 1e-4
 ABSORBED = 1e-10
 MOST_STEPS = 100
 MOST_HALVINGS = 12
-# A derivative by differences changes P by this share. A smaller one would magnify the rounding that DIFFUSE causes.
-NUDGE = 1e-3
+NUDGE = 1e-4  # A derivative by differences changes P by this share.
 
 
 @dataclass(frozen=True)

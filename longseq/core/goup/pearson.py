@@ -76,7 +76,7 @@ def rough_excess(fit: Fit) -> float:
 
     def sums_of(part: FitPart) -> tuple[float, float]:
         weight = np.square(part.mean / (1 + part.mean))
-        return weight @ (part.working_residuals**2 - 1 / part.mean), weight.sum()
+        return float(weight @ (part.working_residuals**2 - 1 / part.mean)), weight.sum()
 
     beyond_poisson, weight = fit.parts.total(sums_of)
     return max(float(beyond_poisson / weight), 0.0)
@@ -140,7 +140,7 @@ def _from_pairs(
     def sums_of(part: FitPart) -> tuple[Floats, float]:
         residuals, bins = residuals_of(part), empty_bins()
         _sums(part.part.starts, part.sequences.time, residuals, lags, longest_span, bins)
-        return added_bins(bins), residuals @ residuals
+        return added_bins(bins), float(residuals @ residuals)
 
     bins, squares = fit.parts.total(sums_of)
     mean_square = float(squares / rows)

@@ -58,7 +58,9 @@ class Contrasts:
         reasons = (_REASONS[reason] for reason in self.reason)
         return map(Contrast, self.estimate.tolist(), self.se.tolist(), self.df.tolist(), reasons)
 
-    def fill(self, chosen: Flags, compute: Callable[..., "Contrasts"], *by_contrast: Floats) -> None:
+    def fill(
+        self, chosen: Flags | np.bool_, compute: Callable[..., "Contrasts"], *by_contrast: Floats
+    ) -> None:
         """Take the errors of the chosen contrasts from `compute`, which gets their estimates and `by_contrast`."""
         if chosen.any():
             rows = slice(None) if chosen.all() else chosen

@@ -16,7 +16,7 @@ import numpy as np
 from longseq.base.arrays import Floats, Integers
 from longseq.core.fitting.coupled_leverage import CoupledLeverage
 from longseq.core.inference import quartic
-from longseq.core.inference.variance import RowwiseDf, one_by_one, quadratic
+from longseq.core.inference.variance import RowwiseDf, df_of, one_by_one, quadratic
 
 # Only the subjects that carry most of a contrast are paired. Where more carry it, pairs change its df by under 1%.
 MOST_PAIRED, MOST_PAIRED_ROWS = 100, 2000
@@ -83,9 +83,7 @@ class CoupledSatterthwaite(RowwiseDf):
             whitened, forms.transpose(0, 2, 1, 3).reshape(-1, p, p), np.empty((0, p, p))
         )
         trace = quadratic(whitened, to_variance.sum(axis=0))
-        return np.divide(
-            trace**2, squares, out=np.full(len(trace), np.nan), where=(squares > 0) & (trace > 0)
-        )
+        return df_of(trace, squares)
 
     def _through_times(self, subjects: Integers, b: Floats) -> Floats:
         """The sums over times of a_it a_jt', with a row and a column for each subject and contrast."""

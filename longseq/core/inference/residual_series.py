@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -117,12 +117,14 @@ class Totals:
             level = weight * loading
             events = np.zeros(len(rows)) if part.events is None else part.events
             plain = level * loading, level, level * part.residual, level**2 * part.variance, events
-            sums = [np.bincount(place, values, len(times)) for values in plain]
+            sums: list[Any] = [np.bincount(place, values, len(times)) for values in plain]
             sums += [by_time(level, part.design), by_time(loading, part.influence)]
-            return tuple(sums), np.linalg.qr(np.sqrt(weight)[:, None] * part.design, "r")
+            return tuple(sums), np.asarray(np.linalg.qr(np.sqrt(weight)[:, None] * part.design, "r"))
 
         def combined(first: tuple[Arrays, Floats], second: tuple[Arrays, Floats]) -> tuple[Arrays, Floats]:
-            return added_arrays(first[0], second[0]), np.linalg.qr(np.vstack((first[1], second[1])), "r")
+            return added_arrays(first[0], second[0]), np.asarray(
+                np.linalg.qr(np.vstack((first[1], second[1])), "r")
+            )
 
         sums, root = self.rows.parts.fold(of_part, combined)
         return _TimeSums(*sums), root

@@ -14,7 +14,7 @@ from longseq.core.fitting.leverage import Leverage
 from longseq.core.fitting.time_effects import TimeEffectsFit
 from longseq.core.inference import quartic
 from longseq.core.inference.coupled_df import CoupledSatterthwaite
-from longseq.core.inference.variance import RowwiseDf, Scores, Variance, quadratic
+from longseq.core.inference.variance import RowwiseDf, Scores, Variance, df_of, quadratic
 
 MOST_CELLS = 4_000_000  # A test of many contrasts holds no larger array, which is 32 MB.
 # The adjusted scores are (I - L_i)^power u_i, with these powers.
@@ -123,10 +123,7 @@ class Satterthwaite(RowwiseDf):
             trace, squares = np.empty((2, len(contrasts)))
             for rows in _ranges(len(contrasts), p * (p + sum(len(each.values) for each in self._weights))):
                 trace[rows], squares[rows] = self._traces(whitened[rows].T)
-        # Where single clusters decide everything, both sums are 0 but for rounding error.
-        return np.divide(
-            trace**2, squares, out=np.full(len(trace), np.nan), where=(squares > 0) & (trace > 0)
-        )
+        return df_of(trace, squares)
 
     def _traces(self, whitened: Floats) -> tuple[Floats, Floats]:
         """tr(G) and tr(G G) for each column.
@@ -224,5 +221,5 @@ def _over_rows(f: Callable[[slice], Floats], p: int, q: int, clusters: int) -> f
 
 
 def _ranges(count: int, cells_each: int) -> list[slice]:
-    size = max(MOST_CELLS // cells_each, 1)
+    size = max(MOST_CELLS // max(cells_each, 1), 1)
     return [slice(first, first + size) for first in range(0, count, size)]

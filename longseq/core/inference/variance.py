@@ -292,6 +292,12 @@ class RowwiseDf(ABC):
     def separate(self, contrasts: Floats) -> Floats: ...
 
 
+def df_of(trace: Floats, squares: Floats) -> Floats:
+    """Satterthwaite's tr(G)^2 / tr(G G). Where single clusters decide everything, both are 0 but for rounding error."""
+    is_defined = (squares > 0) & (trace > 0)
+    return np.asarray(np.divide(trace**2, squares, out=np.full(len(trace), np.nan), where=is_defined))
+
+
 def one_by_one(df: Callable[[Floats], float], contrasts: Floats) -> Floats:
     """The degrees of freedom of each row. Those do not depend on its length, so each direction is asked once."""
     lengths = np.abs(contrasts).max(axis=1, keepdims=True, initial=0)

@@ -123,7 +123,8 @@ def _laid_out(data: ModelData, ordering: Ordering, census: Census, threads: Map)
         sequences=Sequences(starts, time),
         distribution=Distribution(
             data.model.family,
-            *(None if values is None else values[rows] for values in (data.trials, data.weight)),
+            None if data.trials is None else data.trials[rows],
+            None if data.weight is None else data.weight[rows],
         ),
     )
     means = np.empty((len(starts) - 1, len(within)))

@@ -82,9 +82,8 @@ class VarianceOfMeans(Variance):
         return np.sum([variance.of(contrasts @ weights) for weights, variance in self.df.parts], axis=0)  # type: ignore[no-any-return]
 
     def separate_variances(self, contrasts: Floats) -> Floats:
-        return np.sum(
-            [variance.separate_variances(contrasts @ weights) for weights, variance in self.df.parts], axis=0
-        )  # type: ignore[no-any-return]
+        by_part = [variance.separate_variances(contrasts @ weights) for weights, variance in self.df.parts]
+        return np.asarray(np.sum(by_part, axis=0))
 
     def joint_df(self, contrasts: Floats) -> tuple[float, float]:
         return self.df.joint_df(contrasts)

@@ -36,7 +36,7 @@ def first_rows(column: pd.Series) -> Integers:
 def in_file_order(parts: Sequence[pd.Series]) -> pd.Series:
     """Return the `rows_of` several partitions as one column."""
     filled = [part for part in parts if len(part)] or list(parts[:1])
-    joined = pd.concat(filled)
+    joined: pd.Series = pd.concat(filled)
     return joined.take(np.argsort(joined.index.get_level_values(0), kind="stable"))
 
 

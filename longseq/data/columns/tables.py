@@ -45,7 +45,7 @@ def from_arrow(values: pa.ChunkedArray, field: pa.Field) -> pd.Series:
 
 
 def concatenated(pieces: Sequence[pd.Series]) -> pd.Series:
-    """Return the pieces one under another, in their own type if they share one."""
+    """Return the pieces one under another, with the name of the first, and in their own type if they share one."""
     dtypes = {piece.dtype for piece in pieces}
     if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes) and len(dtypes) > 1:
         levels = list(dict.fromkeys(level for piece in pieces for level in piece.cat.categories))
@@ -56,4 +56,6 @@ def concatenated(pieces: Sequence[pd.Series]) -> pd.Series:
     elif len({dtype.kind for dtype in dtypes}) > 1:
         are_numbers = all(dtype.kind in "iufb" for dtype in dtypes)
         pieces = [piece.astype(np.float64 if are_numbers else object) for piece in pieces]
-    return pd.concat([piece.reset_index(drop=True) for piece in pieces], ignore_index=True)
+    column = pd.concat([piece.reset_index(drop=True) for piece in pieces], ignore_index=True)
+    column.name = pieces[0].name
+    return column

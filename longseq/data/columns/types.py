@@ -90,13 +90,15 @@ class ColumnTyper:
     def _typed_as_a_whole(self, column: pd.Series, role: Role) -> pd.Series:
         """Types a partition's column beside values from all the others, so that all come to the same type and levels."""
         census, alone = self.census.about(column.name), replace(self, census=ALL_ROWS)
+        if column.dtype == object:
+            to_text(column, ())  # It refuses values that cannot be compared or written.
         rows, reading_of = first_rows(column), partial(_Reading.of, replace(alone, notes=[], labels={}), role)
         sample = rows[:: len(rows) // _WITNESSES + 1]
         reading = census.settle("sample", column.take(sample).reset_index(drop=True), reading_of)
         if reading.levels is not None and census.any("many", len(sample) < len(rows)):
             reading = census.settle("levels", column.take(rows).reset_index(drop=True), reading_of)
         try:
-            typed = alone._typed(_beside(column, reading.witnesses), role)
+            typed = alone._typed(concatenated([column, reading.witnesses]), role)
         except InputError:
             # The message is made again with the places of the rows, which are too slow to write out unless needed.
             placed = census.settle("places", rows_of(column, sample), partial(_Reading.of, None, role))
@@ -301,7 +303,7 @@ class _Reading:
         """Without a `typer`, the parts are examples that keep their places."""
         if typer is None:
             return _Reading(in_file_order(parts).drop_duplicates(), (len(parts),))
-        witnesses = concatenated(parts).drop_duplicates().rename(parts[0].name)
+        witnesses = concatenated(parts).drop_duplicates()
         typer = replace(typer, notes=[], labels={}, orders=dict(typer.orders))
         try:
             typed = typer.typed(witnesses, role)
@@ -310,10 +312,6 @@ class _Reading:
         levels = tuple(levels_of(typed).tolist()) if isinstance(typed.dtype, pd.CategoricalDtype) else None
         codes = sorted(typer.labels.get(str(witnesses.name), {}))
         return _Reading(witnesses, (str(typed.dtype), typer.notes, typer.orders, codes), levels)
-
-
-def _beside(column: pd.Series, witnesses: pd.Series) -> pd.Series:
-    return concatenated([column, witnesses]).rename(column.name)
 
 
 def _union(parts: Sequence[frozenset[str]]) -> frozenset[str]:

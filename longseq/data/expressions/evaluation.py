@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longseq.base.census import TooWideError
 from longseq.base.notes import InputError
 from longseq.base.quoting import quote, quote_all, quote_rows
 from longseq.data.columns.categories import as_labels
@@ -186,12 +187,12 @@ class Evaluation:
             return self._state[key]
         try:
             value = self._plain(self._compute(node), by_row=bool(self._expression.columns_in(node)))
-        except (InputError, UnfitError, MemoryError):
+        except (InputError, UnfitError, MemoryError, TooWideError):
             raise
         except Exception as error:  # NumPy and pandas raise many types, with messages about their internals
             raise UnfitError(self._failure(node)) from error
         if not self.scope.census.sees_all and is_text(value) and value.dtype != "category":
-            value = self.scope.about(key).with_all_levels(value, as_categories)
+            value = self.scope.about(f"text of {key}").with_all_levels(value, as_categories)
         if self._is_summary(value) and self._expression.columns_in(node):
             self._state[key] = value
         return value

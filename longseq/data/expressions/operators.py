@@ -204,7 +204,7 @@ def _compare_dates(scope: Scope, relation: Operator, left: Any, right: Any) -> A
         result = relation(scope.numbers(left), scope.numbers(right))
         if scope.is_fitting and isinstance(right, Real) and np.ndim(result):
             first, last = extremes(scope.numbers(left).to_numpy(), scope.census)
-            if not first <= right <= last:
+            if not first <= float(right) <= last:
                 raise NeverTrueError(
                     f"{describe(left)} holds dates, which as numbers run from {first:.6g} to "
                     f"{last:.6g} days. Compare it with a date between quotes, as in '2024-03-01'"

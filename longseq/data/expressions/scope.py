@@ -89,7 +89,7 @@ class Scope:
         if self.census.sees_all:
             return categories_of(column)
         distinct = self.census.settle("levels", column.take(first_rows(column)), _Distinct.of).values
-        made = categories_of(concatenated([column, distinct]).rename(column.name))
+        made = categories_of(concatenated([column, distinct]))
         at_hand = unwrapped(made).iloc[: len(column)]
         return replace(made, values=at_hand) if isinstance(made, Wrapper) else at_hand
 
@@ -111,11 +111,11 @@ class Scope:
 
     def check_room(self, rows: int, columns: int, term: str) -> None:
         """Refuses a term that would take the design past its limits. Call it before the columns are made."""
-        self.census.check_room(rows, self.columns_before + columns)
         widest = term if columns >= self.columns_before else f"{term} or one before it"
         check_design(
             rows, self.columns_before + columns, widest, "Use fewer lags, knots or degrees of freedom."
         )
+        self.census.check_room(rows, self.columns_before + columns)
 
     def numbers(self, value: Any) -> Any:
         """Returns a value as numbers: conditions as 0 and 1, labels as codes, and dates and durations as days."""

@@ -117,9 +117,8 @@ def _index(
 
 def _stacked_index(parts: Sequence[Contents]) -> pd.Index:
     if parts[0].frame.index.names[0] != PART:  # They are stretches of one file.
-        return pd.Index(
-            np.concatenate([part.frame.index for part in parts]), name=parts[0].frame.index.name, copy=False
-        )
+        numbers = np.concatenate([part.frame.index for part in parts])
+        return cast(pd.Index, pd.Index(numbers, name=parts[0].frame.index.name, copy=False))
     indexes = [cast(pd.MultiIndex, part.frame.index) for part in parts]
     labels, offsets = indexes[0].levels[0], np.zeros(len(parts), np.int32)
     if not all(labels.equals(index.levels[0]) for index in indexes):

@@ -82,8 +82,8 @@ def fit_terms(
         ":".join(names): prod(_width(factors[name]) for name in names if name in factors)
         for names in ([symbol.expr for symbol in term.factors] for term in named)
     }
-    scope.census.check_room(rows, sum(widths.values()))
     check_design(rows, sum(widths.values()), max(widths, key=widths.__getitem__))
+    scope.census.check_room(rows, sum(widths.values()))
     spec = formulaic.ModelSpec(formulaic.Formula(named), na_action="ignore", output="pandas")
     try:
         matrix = _materialise(spec, values, rows)

@@ -150,7 +150,7 @@ class Shuffled:
         if (
             needed := max(bytes_to_prepare(rows, columns), _SOLVER_BYTES_PER_ROW * rows)
         ) > self.site.worker_bytes:
-            label = levels_of(self.directory.subjects)[sizes.argmax()]
+            label = levels_of(self.directory.subjects)[int(sizes.argmax())]
             who = f"The subject {quote(label)}" if len(self.directory.ids.columns) else "The one series"
             raise InputError(
                 f"{who} has {rows:,} rows, which must be on one worker together. They need about {needed / 1e9:.2g} GB, "

@@ -1,12 +1,12 @@
 """A folder, a glob or one large file, read by the workers."""
 
-import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -91,6 +91,7 @@ class Share:
 
     name: str
     fingerprint: str
+    notes: tuple[Note, ...]  # They say how the files were read.
     partition: Partition
     census: Census
 
@@ -106,7 +107,10 @@ class Share:
             whole = one_table(parts, request, shape, census)
             frame = whole.frame.assign(**{str(name): column.array for name, column in ids.items()})
             contents = typed(
-                replace(whole, frame=frame), request, shape.made.model, census=census.about("types")
+                replace(whole, frame=frame, notes=(*self.notes, *whole.notes)),
+                request,
+                shape.made.model,
+                census=census.about("types"),
             )
         return Source(self.name, (), contents, shape, ids=directory.ids, fingerprint=self.fingerprint)
 
@@ -140,7 +144,8 @@ def partitioned_files(source: FilesToPartition, site: Site) -> PartitionedTable:
     members = [replace(member, path=member.path.absolute()) for member in files.members]
     read = partial(_chunks, replace(request, roles=roles), shape, shape.roles_to_read(of_ids), site)
     tasks = [partial(read, piece) for piece in _pieces(members, rows_at_once(site, len(roles)))]
-    fingerprint, *by_piece = site.run(operator.call, [partial(digest_of, members, ""), *tasks])
+    returned: list[Any] = site.run(methodcaller("__call__"), [partial(digest_of, members, ""), *tasks])
+    fingerprint, *by_piece = returned
     chunks: list[Chunk] = [chunk for of_piece in by_piece for chunk in of_piece]
 
     notes = list(files.notes)
@@ -168,16 +173,18 @@ def partitioned_files(source: FilesToPartition, site: Site) -> PartitionedTable:
     labels = pd.Index([member.label for member in members]) if files.are_several else None
     return PartitionedTable(
         Shuffled.of(chunks, labels, ids_of, ColumnTyper(model), site),
-        partial(_dataset, files.name, fingerprint, assemble),
+        partial(_dataset, partial(Share, files.name, fingerprint, tuple(notes)), assemble),
         len(roles),
-        tuple(notes),
     )
 
 
 def _dataset(
-    name: str, fingerprint: str, assemble: Callable[[Share], Dataset], partition: Partition, census: Census
+    share_of: Callable[[Partition, Census], Share],
+    assemble: Callable[[Share], Dataset],
+    partition: Partition,
+    census: Census,
 ) -> Dataset:
-    return assemble(Share(name, fingerprint, partition, census))
+    return assemble(share_of(partition, census))
 
 
 def _is_empty(chunk: Chunk, member: Member) -> bool:

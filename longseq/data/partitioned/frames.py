@@ -27,6 +27,9 @@ class Pieces(Protocol):
     @property
     def columns(self) -> Sequence[Any]: ...
 
+    @property
+    def index_name(self) -> object: ...
+
     def map(self, columns: Sequence[Any], function: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
         """Return the function's value for these columns of each piece, and that piece's number."""
 
@@ -39,7 +42,12 @@ def partitioned_frame(pieces: Pieces, model: Model, spelling: Spelling, site: Si
         if name not in positions:
             made.require_inputs(name, header)
     needed = [name for name in required_columns(roles) if name not in made.recipes]
-    require(needed, positions, header, " To use the index, call reset_index() first.")
+    require(
+        needed,
+        positions,
+        header,
+        " To use the index, call reset_index() first." if pieces.index_name in needed else "",
+    )
     names = {header[position]: name for name, position in positions.items()}
     stored = pieces.map(list(names), partial(_store, list(names.values()), model.ids, site))
     chunks = [chunk for of_piece, _ in stored for chunk in of_piece if len(chunk.keys)]
@@ -58,12 +66,12 @@ def partitioned_frame(pieces: Pieces, model: Model, spelling: Spelling, site: Si
 def _store(
     names: Sequence[str], ids: Collection[str], site: Site, piece: pd.DataFrame, number: int
 ) -> tuple[list[Chunk], bytes]:
-    frame = numbered(piece.set_axis(names, axis="columns"))
+    frame = numbered(piece.set_axis(list(names), axis="columns"))
     chunks = chunks_of(Contents(frame, list(names)), number, ids, site, stores_keys=False)
     try:
         hashes = pd.util.hash_pandas_object(frame, index=False)
-    except TypeError:  # A column holds lists or the like, which typing will refuse by name.
-        hashes = pd.util.hash_pandas_object(frame.astype(str), index=False)
+    except (TypeError, UnicodeError):  # A column holds lists or the like, which typing will refuse by name.
+        return chunks, b""
     return chunks, hashlib.sha256(hashes.to_numpy().data).digest()
 
 

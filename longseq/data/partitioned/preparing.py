@@ -11,7 +11,7 @@ import pandas as pd
 from longseq.base.arrays import Integers
 from longseq.base.census import Census, PartialCensus, Settled, TooWideError, take_census
 from longseq.base.keywords import is_command_running
-from longseq.base.notes import InputError, Note
+from longseq.base.notes import InputError
 from longseq.base.partitions import Partitions
 from longseq.data.columns.categories import levels_of
 from longseq.data.columns.text import Spelling
@@ -61,7 +61,6 @@ class PartitionedTable:
     shuffled: Shuffled
     dataset_of: Callable[[Partition, Census], Dataset]
     columns: int  # So many were read.
-    notes: tuple[Note, ...] = ()
     spelling: Spelling = field(default_factory=Spelling)
 
 
@@ -121,7 +120,7 @@ def prepare_partitions(
     parts = Partitions.of(filled, site).derived(partial(_column_part, data_of, settled.answers))
     numbers = np.sort(np.concatenate([each.numbers for each in prepared]))
     labels = levels_of(table.shuffled.directory.subjects)[numbers]
-    notes = (*table.notes, *settled.notes(each.dataset.notes for each in prepared))
+    notes = settled.notes(each.dataset.notes for each in prepared)
     return (
         replace(prepared[0].dataset, notes=notes),
         _of_all([each.facts for each in prepared], settled, labels, parts),

@@ -122,7 +122,7 @@ class Stamps:
         if step is None:
             return step
         # Half a step allows for months of different lengths, and for changes of the clocks.
-        counts = np.count_nonzero(self._gaps < 1.5 * self.axis.length_of(step)), len(self._gaps)
+        counts = int(np.count_nonzero(self._gaps < 1.5 * self.axis.length_of(step))), len(self._gaps)
         return step if self.census.settle("usual", counts, _is_half) else None
 
     @cached_property

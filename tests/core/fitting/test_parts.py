@@ -7,7 +7,7 @@ from samples import assert_same, fit, simulate
 
 from longseq.core.fitting import equations
 from longseq.core.inference import sandwich
-from longseq.core.panel import sample
+from longseq.core.panel import rows
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ def test_matrices_that_are_made_again_give_the_same_results(monkeypatch, options
     whole = fit(frame, "y ~ z + x + g", **options)
     tests, influence, cic = whole.tests, whole.influence, whole.cic
     for module, name, value in (
-        (sample, "PART_CELLS", 1),
+        (rows, "PART_CELLS", 1),
         (equations, "MOST_HELD_CELLS", 1),
         (sandwich, "MOST_CELLS", 900),
     ):

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+from longseq.base.partitions import Partitions
 from longseq.core.fitting.reml import Components, Likelihood, Process, Series, maximise, slots_of
-from longseq.core.fitting.variance_function import VarianceFunction
+from longseq.core.fitting.variance_function import Residuals, VarianceFunction
 
 PROCESSES = (Process(0, shared=True), Process(3), Process(10, shared=True))
 THETA = np.array([0.5, 0.3, 0.2, 0.4, 0.6])
@@ -88,5 +89,5 @@ def test_the_variance_function_is_found_despite_a_stray_event_at_a_tiny_mean():
     rng = np.random.default_rng(0)
     mean = np.append(1e-6, np.exp(rng.uniform(0, 6, 20_000)))
     residual = np.append(1e6**0.5 * 30, rng.normal(size=20_000) * np.sqrt(3 / mean[1:] + 0.1))
-    found = VarianceFunction.of(residual, mean, events=mean)
+    found = VarianceFunction.of(Partitions.of([Residuals(residual, mean, events=mean)]))
     assert (found.dispersion, found.excess) == pytest.approx((3, 0.1), rel=0.08)

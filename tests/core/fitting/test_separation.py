@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.discrete.conditional_models import ConditionalPoisson
 
 import longseq
+from longseq.base.partitions import Partitions
 from longseq.core.fitting.separation import separating_mixture
 
 SUBJECTS, DAYS = 300, 100
@@ -75,7 +76,7 @@ def test_the_search_agrees_with_the_whole_programme(directions, exceptions):
         b_ub=np.zeros(len(moves)),
         bounds=np.column_stack((-1 / size, 1 / size)),
     )
-    mixture = separating_mixture(moves.copy())
+    mixture = separating_mixture(Partitions.of(np.array_split(moves, 3)))
     if exceptions:
         assert mixture is None and whole.fun == pytest.approx(0, abs=1e-6)
     else:

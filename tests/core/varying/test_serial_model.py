@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from longseq.base.parallel import serial
 from longseq.core.inference.periods import Periods
+from longseq.core.panel.rows import Schedule
 from longseq.core.panel.sequences import Sequences
-from longseq.core.varying.serial_model import SerialModel, TimeBlocks
+from longseq.core.varying.serial_model import SerialPart, TimeBlocks, rates_of
 
 
 @pytest.fixture(params=[[0, 1, 2, 3, 4], [0, 3, 4]], ids=["subjects", "strata"])
@@ -16,7 +16,7 @@ def model(request):
     sequences = Sequences(starts, time)
     periods = Periods(np.array([0.0, 80])), Periods(np.array([0.0, 40, 80, 120]))
     positive = rng.uniform(0.5, 2, (4, 130))
-    return SerialModel(
+    return SerialPart(
         sequences=sequences,
         firsts=firsts,
         divisions=tuple(TimeBlocks.of(each, sequences, starts[firsts]) for each in periods),
@@ -26,7 +26,8 @@ def model(request):
         weights=rng.normal(size=(130, 2)),
         noises=[positive[1], positive[2]],
         loading=positive[3],
-        threads=serial,
+        rates=rates_of(Schedule.of(sequences), noises=2),
+        mean_squares=60.0,
     )
 
 
@@ -60,4 +61,4 @@ def test_the_blocks_scores_and_variances_equal_dense_algebra(model):
         block = np.repeat(blocks.block_of_cell, np.diff(blocks.cell_starts))
         weights = np.eye(block.max() + 1)[:, block, None] * model.weights
         assert_allclose(variances, weights.mT @ covariance @ weights)
-        assert_allclose(model.block_scores(blocks, 0), weights.mT @ projection @ model.residuals[:, 0])
+        assert_allclose(model.block_scores(blocks)[:, 0], weights.mT @ projection @ model.residuals[:, 0])
