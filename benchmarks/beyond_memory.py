@@ -1,7 +1,6 @@
 """Fits from large files, run as a user would run them. Run alone, it measures 200 million rows."""
 
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -50,7 +49,9 @@ def synthetic_groups(rows: int) -> Iterator[pa.Table]:
 def write_file(path: Path, rows: int) -> Path:
     groups = synthetic_groups(rows)
     first = next(groups)
-    with (parquet.ParquetWriter if path.suffix == ".parquet" else csv.CSVWriter)(path, first.schema) as writer:
+    with (parquet.ParquetWriter if path.suffix == ".parquet" else csv.CSVWriter)(
+        path, first.schema
+    ) as writer:
         writer.write_table(first)
         for group in groups:
             writer.write_table(group)
@@ -70,10 +71,14 @@ class Measured(NamedTuple):
 def measured(command: Sequence[object], folder: Path) -> Measured:
     started, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as output:
-        process = psutil.Popen(list(map(str, command)), cwd=folder, env=ENVIRONMENT, stdout=output, stderr=output)
+        process = psutil.Popen(
+            list(map(str, command)), cwd=folder, env=ENVIRONMENT, stdout=output, stderr=output
+        )
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
+                peak = max(
+                    peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
+                )
             time.sleep(0.1)
         seconds = time.perf_counter() - started
         output.seek(0)
@@ -98,7 +103,9 @@ def on_workers(path: Path, workers: int) -> tuple[Measured, pd.DataFrame]:
 def file_rows() -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(dir=HERE.parent) as name:
         folder = Path(name)
-        on_workers(write_file(folder / "warm.parquet", 10**6), 1)  # This compiles the kernels, and makes the store.
+        on_workers(
+            write_file(folder / "warm.parquet", 10**6), 1
+        )  # This compiles the kernels, and makes the store.
         run, _ = fitted(write_file(folder / "rows.csv", 5 * 10**6))
         yield ["5 million rows from CSV, in memory", f"{run}; {run.peak_bytes / 5e6:.0f} bytes a row"]
         path = write_file(folder / "rows.parquet", 20 * 10**6)
@@ -110,9 +117,14 @@ def file_rows() -> Iterator[list[str]]:
         yield ["the same in partitions, on two workers", f"{two}; differs by {difference:.0e}"]
         yield ["on one worker", f"{one}; {one.seconds / two.seconds:.2f} times as long"]
         peer = measured([sys.executable, "-c", STREAMED, path], folder)
-        independence = pd.read_csv(folder / "out" / "independence.csv", index_col="term").loc["x1", "estimate"]
+        independence = pd.read_csv(folder / "out" / "independence.csv", index_col="term").loc[
+            "x1", "estimate"
+        ]
         assert abs(float(peer.output.split()[-1]) / independence - 1) < 1e-5
-        yield ["hdfe-stream's `fepois_stream` (independence)", f"{peer}; {peer.seconds / two.seconds:.1f} times as long"]
+        yield [
+            "hdfe-stream's `fepois_stream` (independence)",
+            f"{peer}; {peer.seconds / two.seconds:.1f} times as long",
+        ]
 
 
 if __name__ == "__main__":
@@ -122,6 +134,11 @@ if __name__ == "__main__":
         for millions in (20, 200):
             run, _ = on_workers(write_file(Path(name, "rows.parquet"), millions * 10**6), 2)
             seconds.append(run.seconds)
-    rows.append(["200 million rows, on two workers", f"{run}; {seconds[1] / seconds[0]:.1f} times as long as 20 million"])
+    rows.append(
+        [
+            "200 million rows, on two workers",
+            f"{run}; {seconds[1] / seconds[0]:.1f} times as long as 20 million",
+        ]
+    )
     print(text := table(["work", "result"], rows, left=2))
     fill("speed.md", {"200 million": text})

@@ -1,5 +1,9 @@
 """Sizes past which input is refused, before memory is taken for it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from longseq.base.notes import InputError
 
 MAX_ROWS = 50_000_000
@@ -10,19 +14,33 @@ MAX_SHEET_CELLS = 100_000_000  # This limits a workbook's sheet, whether its cel
 MAX_BYTES = 8 * 10**9  # This limits a file, once it is unpacked.
 
 
+_IN_PARTITIONS = "Parquet and CSV files of any size can be fitted with data.partitioned=true."
+_is_streaming = ContextVar("is_streaming", default=False)
+
+
+@contextmanager
+def streaming() -> Iterator[None]:
+    """Lift the limits on a file's rows and bytes, for a reader that holds only a piece of it at a time."""
+    token = _is_streaming.set(True)
+    try:
+        yield
+    finally:
+        _is_streaming.reset(token)
+
+
 def check_rows(rows: float) -> None:
-    if rows > MAX_ROWS:
+    if rows > MAX_ROWS and not _is_streaming.get():
         raise InputError(
             f"The data have more rows than the limit of {MAX_ROWS:,}. "
-            "Add up the counts and exposures of neighbouring rows, or use a part of the data."
+            f"Add up the counts and exposures of neighbouring rows, or use a part of the data. {_IN_PARTITIONS}"
         )
 
 
 def check_bytes(size: int) -> None:
-    if size > MAX_BYTES:
+    if size > MAX_BYTES and not _is_streaming.get():
         raise InputError(
             f"The file unpacks to more than the limit of {MAX_BYTES / 1e9:g} GB. "
-            "Save only the rows and columns that the model needs."
+            f"Save only the rows and columns that the model needs. {_IN_PARTITIONS}"
         )
 
 

@@ -6,7 +6,10 @@ module reads any other.
 
 import csv
 import re
-from collections.abc import Iterator, Mapping
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
@@ -16,12 +19,13 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from longseq.base.codes import Code
-from longseq.base.notes import InputError, Note
+from longseq.base.notes import InputError, Note, Value
 from longseq.base.quoting import FILE_LINE, counted
 from longseq.base.spreadsheet import STRINGS
 from longseq.data.columns.numbers import decimal_marks_shown
+from longseq.data.columns.tables import concatenated
 from longseq.data.columns.text import MISSING, Spelling
-from longseq.data.files.compression import CHUNK, open_bytes
+from longseq.data.files.compression import CHUNK
 from longseq.data.files.layout import Layout, find_layout, is_blank
 from longseq.data.files.request import Contents, Request
 from longseq.data.files.survey import Survey, open_text, survey
@@ -31,32 +35,68 @@ _SAMPLE_LINES = 400  # These hold the longest title, and as many rows under it.
 _PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]*)?(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _TEXT_ROLES = (Role.SUBJECT, Role.CATEGORY, Role.COMPARED)
 
+_PARSERS = 2  # So many threads parse blocks of lines, which keeps up with the one that reads them.
 _ROWS_AT_ONCE = 20_000  # Python's strings are large, so only this many rows are held as such
 _QUOTING_ADVICE = 'Close the quote, or write a quote inside a value as "".'
 
 
+class _IrregularError(Exception):
+    """The file cannot be read in this way, though its start could."""
+
+
 def read_delimited(request: Request) -> Contents:
     """Return the requested columns as text or floats, indexed by their line in the file."""
+    return read_in_pieces(request, _whole)
+
+
+def read_in_pieces(request: Request, consume: Callable[[Iterator[Contents], int], Value]) -> Value:
+    """Return what `consume` makes of successive pieces of the file. It is also told the most rows that they can have.
+
+    The quick ways of reading may fail late in the file. `consume` is then called afresh.
+    """
     surveyed = survey(request.path, request.encoding)
     with open_text(request.path, surveyed.encoding) as stream:
         layout = find_layout(list(islice(stream, _SAMPLE_LINES)), request.roles)
-    positions = request.located(layout.header)
-    spelling = _spelling(layout, request.decimal)
+    positions, most_rows = request.located(layout.header), max(surveyed.lines + 1 - layout.first_line, 0)
+    empty = Contents(pd.DataFrame(), layout.header, _spelling(layout, request.decimal), surveyed.notes)
     if not positions:
-        return Contents(pd.DataFrame(), layout.header, spelling, surveyed.notes)
-    numeric = _plainly_numeric(layout, positions, request, spelling)
-    frame = _read_regular(request, surveyed, layout, positions, numeric)
-    short_lines: list[int] = []
-    if frame is None:
-        frame = _read_irregular(request.path, surveyed, layout, positions, short_lines)
-    notes = list(surveyed.notes)
-    if short_lines:
-        message = (
-            f"{request.path.name} has {counted(len(short_lines), 'line')} with fewer fields than its header, first "
-            f"line {short_lines[0]}. The last fields were taken as empty."
-        )
-        notes.append(Note(Code.SHORT_LINES, message))
-    return Contents(frame, layout.header, spelling, tuple(notes))
+        return consume(iter([empty]), 0)
+    if (
+        most_rows
+        and layout.separator != " "
+        and not surveyed.has_spaced_quotes
+        and layout.usual_width == len(layout.header)
+    ):
+        numeric = _plainly_numeric(layout, positions, request, empty.spelling)
+        # A cell beyond the sample may be no plain number, and then every column is read as text.
+        for as_floats in [numeric, set()] if numeric else [numeric]:
+            frames = _regular_pieces(request.path, surveyed, layout, positions, as_floats)
+            try:
+                return consume((replace(empty, frame=frame) for frame in frames), most_rows)
+            except pa.ArrowInvalid:
+                continue
+            except _IrregularError:
+                break
+    return consume(_irregular_pieces(request.path, surveyed, layout, positions, empty), most_rows)
+
+
+def _whole(pieces: Iterator[Contents], most_rows: int) -> Contents:
+    """Return the pieces as one. Numbers are copied as they come, so that they are never held twice."""
+    floats: dict[Hashable, np.ndarray] = defaultdict(lambda: np.empty(most_rows))
+    texts, indexes, rows = defaultdict(list), [], 0
+    for piece in pieces:
+        for name, column in piece.frame.items():
+            if column.dtype.kind == "f":
+                floats[name][rows : rows + len(column)] = column
+            else:
+                texts[name].append(column)
+        indexes.append(piece.frame.index)
+        rows += len(piece.frame)
+    columns = {
+        name: concatenated(texts[name]).array if name in texts else floats[name][:rows]
+        for name in piece.frame
+    }
+    return replace(piece, frame=pd.DataFrame(columns, index=indexes[0].append(indexes[1:]), copy=False))
 
 
 def _spelling(layout: Layout, decimal: str | None) -> Spelling:
@@ -88,47 +128,47 @@ def _plainly_numeric(
     return set(filter(holds_plain_numbers, set(positions.values()) - text_positions))
 
 
-def _read_regular(
-    request: Request, surveyed: Survey, layout: Layout, positions: Mapping[str, int], numeric: set[int]
-) -> pd.DataFrame | None:
-    """Return the columns as Arrow reads them, or None if the file is not regular.
+def _regular_pieces(
+    path: Path, surveyed: Survey, layout: Layout, positions: Mapping[str, int], numeric: set[int]
+) -> Iterator[pd.DataFrame]:
+    """Yield the columns as Arrow reads them.
 
     Arrow does not say which line a row came from, so its result serves only if the rows and lines correspond.
     """
-    if layout.separator == " " or surveyed.has_spaced_quotes or layout.usual_width != len(layout.header):
-        return None
     types = {
         str(position): pa.float64() if position in numeric else pa.large_string()
         for position in positions.values()
     }
-    try:
-        with open_bytes(request.path) as stream:
-            table = arrow_csv.read_csv(
-                stream,
-                arrow_csv.ReadOptions(
-                    column_names=[str(position) for position in range(len(layout.header))],
-                    skip_rows=layout.first_line - 1,
-                    encoding=surveyed.encoding,
-                    block_size=CHUNK,
-                    use_threads=False,  # Arrow's threads can outlive a Python stream after an error
-                ),
-                arrow_csv.ParseOptions(delimiter=layout.separator),
-                arrow_csv.ConvertOptions(
-                    column_types=types, include_columns=list(types), null_values=MISSING
-                ),
-            )
-    except pa.ArrowInvalid:
-        if not numeric:
-            return None
-        # A cell beyond the sample may be no plain number, so try again with every column as text.
-        return _read_regular(request, surveyed, layout, positions, set())
-    index = pd.RangeIndex(layout.first_line, surveyed.lines + 1, name=FILE_LINE)
-    if table.num_rows != len(index):
-        return None
-    frame: pd.DataFrame = table.to_pandas(split_blocks=True, self_destruct=True).set_axis(index)
-    if _may_have_blank_rows(frame):
-        return None
-    return pd.DataFrame({name: frame[str(position)] for name, position in positions.items()}, copy=False)
+    names = [str(position) for position in range(len(layout.header))]
+    options = (
+        arrow_csv.ParseOptions(delimiter=layout.separator),
+        arrow_csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=MISSING),
+    )
+
+    def parsed(block: bytes, index: pd.RangeIndex) -> pd.DataFrame:
+        reading = arrow_csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False)
+        table = arrow_csv.read_csv(pa.BufferReader(block), reading, *options)
+        if table.num_rows != len(index):
+            raise _IrregularError
+        frame = table.to_pandas(split_blocks=True, use_threads=False).set_axis(index)
+        if _may_have_blank_rows(frame):
+            raise _IrregularError
+        return pd.DataFrame({name: frame[str(position)] for name, position in positions.items()}, copy=False)
+
+    with open_text(path, surveyed.encoding) as stream, ThreadPoolExecutor(_PARSERS) as threads:
+        for _ in range(layout.first_line - 1):
+            stream.readline()
+        line, under_way = layout.first_line, deque[Future[pd.DataFrame]]()
+        while line <= surveyed.lines:
+            block = (stream.read(CHUNK) + stream.readline()).encode()
+            # Only the file's last line can lack a line break.
+            lines = block.count(b"\n") if block.endswith(b"\n") else surveyed.lines
+            index = pd.RangeIndex(line, min(line + lines, surveyed.lines + 1), name=FILE_LINE)
+            under_way.append(threads.submit(parsed, block, index))
+            line = index.stop
+            if len(under_way) > _PARSERS:
+                yield under_way.popleft().result()
+        yield from (future.result() for future in under_way)
 
 
 def _may_have_blank_rows(frame: pd.DataFrame) -> bool:
@@ -143,23 +183,29 @@ def _may_have_blank_rows(frame: pd.DataFrame) -> bool:
     return len(blank_rows) > 0
 
 
-def _read_irregular(
-    path: Path, surveyed: Survey, layout: Layout, positions: Mapping[str, int], short_lines: list[int]
-) -> pd.DataFrame:
-    """Return the columns as text, and add to `short_lines` the lines that leave off their last fields."""
+def _irregular_pieces(
+    path: Path, surveyed: Survey, layout: Layout, positions: Mapping[str, int], empty: Contents
+) -> Iterator[Contents]:
+    """Yield the columns as text. The last piece has no rows, and any note on lines that leave off their last fields."""
 
     def as_frame(batch: list[tuple[int, list[str]]]) -> pd.DataFrame:
         index = pd.Index(np.array([line for line, _ in batch], dtype=np.int64), name=FILE_LINE)
         cells = {name: [row[position] for _, row in batch] for name, position in positions.items()}
         return pd.DataFrame(cells, index=index, dtype=STRINGS)
 
-    pieces = []
+    short_lines, notes = list[int](), list(empty.notes)
     with open_text(path, surveyed.encoding) as stream:
         rows = _numbered_rows(islice(stream, layout.first_line - 1, None), layout)
         rows = _filled_out(rows, layout, surveyed, short_lines)
         while batch := list(islice(rows, _ROWS_AT_ONCE)):
-            pieces.append(as_frame(batch))
-    return pd.concat(pieces) if pieces else as_frame([])
+            yield replace(empty, frame=as_frame(batch))
+    if short_lines:
+        message = (
+            f"{path.name} has {counted(len(short_lines), 'line')} with fewer fields than its header, first "
+            f"line {short_lines[0]}. The last fields were taken as empty."
+        )
+        notes.append(Note(Code.SHORT_LINES, message))
+    yield replace(empty, frame=as_frame([]), notes=tuple(notes))
 
 
 def _numbered_rows(lines: Iterator[str], layout: Layout) -> Iterator[tuple[int, list[str]]]:

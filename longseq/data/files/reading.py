@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from longseq.base.census import ALL_ROWS, Census
-from longseq.base.notes import InputError
+from longseq.base.notes import InputError, LongseqError
 from longseq.data.columns.types import ColumnTyper
 from longseq.data.files.compression import COMPRESSED_SUFFIXES
 from longseq.data.files.delimited import read_delimited
@@ -84,7 +84,7 @@ def reporting_damage() -> Iterator[None]:
     """Turn whatever a library raises while it reads a file into an InputError."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (LongseqError, MemoryError):
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         first_line = str(error).partition("\n")[0]

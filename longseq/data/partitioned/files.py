@@ -15,9 +15,10 @@ from longseq.base.notes import InputError, Note
 from longseq.base.partitions import Site
 from longseq.data.columns.types import ColumnTyper
 from longseq.data.files.compression import unpacked_start
+from longseq.data.files.delimited import read_in_pieces
 from longseq.data.files.folders import Member, is_several, members_of, notes_on_namesakes
 from longseq.data.files.parquet import parquet_batches, rows_by_group
-from longseq.data.files.reading import is_parquet, is_text, naming, read_untyped, reporting_damage, typed
+from longseq.data.files.reading import is_parquet, is_text, naming, reporting_damage, typed
 from longseq.data.files.request import Contents, Request
 from longseq.data.files.sources import (
     Shape,
@@ -30,13 +31,13 @@ from longseq.data.files.sources import (
     under_model_names,
 )
 from longseq.data.files.stacking import fewer
+from longseq.data.limits import streaming
 from longseq.data.model import Dataset
 from longseq.data.partitioned.chunks import Chunk, chunks_of, rows_at_once
 from longseq.data.partitioned.dealing import Partition, Shuffled
 from longseq.data.partitioned.preparing import PartitionedTable, unserved_in
 
 _SPLIT_BYTES = 2**22  # The row groups of a larger Parquet file are shared among the workers.
-_READING_FACTOR = 3  # A text file is read whole, which takes up to so many times its unpacked size.
 
 
 @dataclass(frozen=True)
@@ -216,29 +217,32 @@ def _pieces(members: Sequence[Member], most_rows: int) -> Iterator[_Piece]:
 
 
 def _chunks(request: Request, shape: Shape, keys: Collection[str], site: Site, piece: _Piece) -> list[Chunk]:
-    member, chunks = piece.member, list[Chunk]()
+    member, most_rows = piece.member, rows_at_once(site, len(request.roles))
+    if not member.path.exists():
+        raise InputError(
+            f"A worker cannot find {member.path}. Put the data where every worker has them, at one path."
+        )
+
+    def stored(batches: Iterator[Contents]) -> list[Chunk]:
+        named = (under_model_names(contents, member, request.roles, shape) for contents in batches)
+        # Only a made column can need the ids as they were written.
+        store = partial(
+            chunks_of, file=piece.number, keys=keys, site=site, stores_keys=bool(shape.made.recipes)
+        )
+        return [chunk for contents in named for chunk in store(contents)]
+
     of_file = replace(request, path=member.path, roles=shape.with_old_names(request.roles))
-    with naming(member.label or member.path.name):
-        for contents in _batches(of_file, piece.groups, site):
-            contents = under_model_names(contents, member, request.roles, shape)
-            # Only a made column can need the ids as they were written.
-            chunks += chunks_of(contents, piece.number, keys, site, stores_keys=bool(shape.made.recipes))
-    return chunks
+    with naming(member.label or member.path.name), reporting_damage(), streaming():
+        if is_parquet(member.path):
+            return stored(parquet_batches(of_file, piece.groups, most_rows))
+        return read_in_pieces(of_file, lambda pieces, _: stored(_gathered(pieces, most_rows // 2)))
 
 
-def _batches(request: Request, groups: range | None, site: Site) -> Iterator[Contents]:
-    if not request.path.exists():
-        raise InputError(
-            f"A worker cannot find {request.path}. Put the data where every worker has them, at one path."
-        )
-    with reporting_damage():
-        if is_parquet(request.path):
-            yield from parquet_batches(request, groups, rows_at_once(site, len(request.roles)))
-            return
-        start, share = unpacked_start(request.path)
-    if (needed := _READING_FACTOR * len(start) / share) > site.worker_bytes:
-        raise InputError(
-            f"One worker must read all of it, which may take {needed / 1e9:.2g} GB. Split it into smaller files, save "
-            "it as Parquet, or raise engine.memory."
-        )
-    yield read_untyped(request)
+def _gathered(pieces: Iterator[Contents], least_rows: int) -> Iterator[Contents]:
+    """Yield successive pieces of a file as larger ones, since a partition opens each chunk that it draws on."""
+    for first in pieces:
+        waiting, rows = [first], len(first.frame)
+        while rows < least_rows and (piece := next(pieces, None)) is not None:
+            waiting.append(piece)
+            rows += len(piece.frame)
+        yield replace(waiting[-1], frame=pd.concat([piece.frame for piece in waiting]))
