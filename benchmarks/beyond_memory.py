@@ -40,9 +40,12 @@ def synthetic_groups(rows: int) -> Iterator[pa.Table]:
         frame = GoupSimulation(SUBJECTS_PER_GROUP, LENGTH).load(None, rng).frame
         covariates = {f"x{k}": rng.standard_normal(len(frame)).round(4) for k in range(1, 6)}
         subject = first + np.repeat(np.arange(SUBJECTS_PER_GROUP), LENGTH)
+        moment = (frame["time"].round(10) + 1e-10 * (np.arange(len(frame)) % LENGTH)).round(
+            10
+        )  # No two are tied.
         # The counts were drawn for this exposure, so taking x1 out of it gives x1 its effect.
         exposure = (frame["exposure"] * np.exp(-EFFECT * covariates["x1"])).round(6)
-        columns = {"subject": subject, "time": frame["time"].round(10), "exposure": exposure, "y": frame["y"]}
+        columns = {"subject": subject, "time": moment, "exposure": exposure, "y": frame["y"]}
         yield pa.table(columns | covariates)
 
 

@@ -620,7 +620,7 @@ class Result:
         """
         return self._criteria[1]
 
-    @property
+    @cached_property
     def qic_scaled(self) -> float:
         """A criterion like AIC for choosing terms, which allows for overdispersion.
 

@@ -145,7 +145,3 @@ def warn(note: Note, context: str = "") -> None:
 def fail(error: BaseException, context: str = "") -> None:
     for line in f"Error{_in_brackets(context)}: {error}".splitlines():
         progress(line)
-
-
-def compiling() -> None:
-    progress("Compiling the numerical kernels. This takes up to half a minute, and only the first time.")

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 MAX_WORKERS = 1_024  # Each is a thread or a process of this machine.
 BATCHES_PER_WORKER = 4  # So many even out the load, and are few enough that Dask's cost per task is small.
+SMALL_FUNCTION_BYTES = 50_000
 CONNECT_SECONDS = 5  # A running scheduler answers at once, so a wrong address is reported soon.
 SILENT_SECONDS = 2  # After this long without a finished task, check that any worker is left.
 POLL_SECONDS = 0.2  # The cluster is looked at this often, so Ctrl-C takes effect within that time.
@@ -403,7 +404,10 @@ def _run_on(
 
     # The task itself unpickles its function. If Dask did, a module that a worker lacks would kill that worker.
     with warnings.catch_warnings(action="ignore"):  # Dask warns of large arguments.
-        pickled_function = client.submit(bytes, cloudpickle.dumps(function), pure=False)
+        pickled_function: Any = cloudpickle.dumps(function)
+        # A large one is sent once. A small one goes with each task, or Dask would prefer the worker that has it.
+        if len(pickled_function) > SMALL_FUNCTION_BYTES:
+            pickled_function = client.submit(bytes, pickled_function, pure=False)
         futures = client.map(
             _call, list(map(cloudpickle.dumps, arguments)), pickled_function=pickled_function, pure=False
         )

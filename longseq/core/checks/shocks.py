@@ -210,9 +210,10 @@ def _by_cell(
 ) -> Floats:
     residuals, cell = np.zeros((len(subject_starts) - 1, periods)), 0
     for i in range(len(subject_starts) - 1):
-        rows = slice(subject_starts[i], subject_starts[i + 1])
-        # It stands for an intercept, if the fit has none.
-        ratio = observed[rows].sum() / expected[rows].sum()
+        all_observed = all_expected = 0.0
+        for j in range(np.uint64(subject_starts[i]), np.uint64(subject_starts[i + 1])):
+            all_observed, all_expected = all_observed + observed[j], all_expected + expected[j]
+        ratio = all_observed / all_expected  # It stands for an intercept, if the fit has none.
         first_cell, previous, total = cell, 0.0, 0.0
         while cell_starts[cell] < subject_starts[i + 1]:
             cell_observed = cell_expected = 0.0

@@ -250,7 +250,9 @@ def _sums(
     for i in range(len(starts) - 1):
         rows = slice(starts[i], starts[i + 1])
         t, y, mu = time[rows], count[rows], mean[rows]
-        events = y.sum()
+        events = 0.0
+        for j in range(len(y)):
+            events += y[j]
         # The intercept fixes the subject's total, and given it E[y y'] = mu mu' (1 - 1 / total).
         shrink = 1 - 1 / events
         # Tied rows are merged into one point, so that their order cannot matter.

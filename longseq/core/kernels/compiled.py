@@ -13,10 +13,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled: Any
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No cache can be written, since the install and the home folder are read-only.
-        return cast(Function, numba.njit(**options)(function))
+        compiled = numba.njit(**options)(function)
+    if function.__module__.startswith("longseq."):
+        # numba would pickle the code, and a worker would compile it afresh. A name takes the worker to its cache.
+        compiled.__reduce_ex__ = lambda protocol: function.__qualname__
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
@@ -40,6 +45,11 @@ def kernel(function: Function) -> Function:
 def ordered_kernel(function: Function) -> Function:
     """A kernel whose arithmetic must stay in the order written."""
     return _compile(function, fastmath={"contract"})
+
+
+def can_cache() -> bool:
+    """Whether compiled kernels are kept between runs."""
+    return cast(Any, exp).stats.cache_path is not None
 
 
 @contextmanager

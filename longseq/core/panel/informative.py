@@ -13,7 +13,9 @@ from longseq.data.family import Family
 
 def informative_groups(family: Family, outcome: Floats, group: Integers) -> Flags:
     """A flag for each group, given each row's."""
-    return _has_both_sides(float(family.lower), float(family.upper), outcome, group)
+    sides = np.zeros((2, group.max() + 1), dtype=bool)
+    _mark_sides(float(family.lower), float(family.upper), outcome, group, sides)
+    return np.asarray(sides.all(axis=0))
 
 
 def informative_rows(family: Family, outcome: Floats, group: Integers) -> Flags:
@@ -33,12 +35,10 @@ def informative_in_both(family: Family, outcome: Floats, group: Integers, time: 
 
 
 @ordered_kernel
-def _has_both_sides(lower: float, upper: float, outcome: Floats, group: Integers) -> Flags:
-    groups = group.max() + 1
-    above, below = np.zeros(groups, np.bool_), np.zeros(groups, np.bool_)
+def _mark_sides(lower: float, upper: float, outcome: Floats, group: Integers, sides: Flags) -> None:
+    """Mark the groups with an outcome above `lower` in the first row of `sides`, and below `upper` in the second."""
     for j in range(len(group)):
         if outcome[j] > lower:
-            above[group[j]] = True
+            sides[0, group[j]] = True
         if outcome[j] < upper:
-            below[group[j]] = True
-    return above & below
+            sides[1, group[j]] = True

@@ -90,21 +90,23 @@ class Portion:
     lengths: Integers
     id_rows: Integers  # These are the ids' rows in the table of all the ids.
 
-    def read(self) -> tuple[pd.DataFrame, Integers]:
-        """Return a copy of the rows in the order of their file, and each one's row in the table of ids."""
+    def read(self, *, may_stay_mapped: bool) -> tuple[pd.DataFrame, Integers]:
+        """Return the rows in the order of their file, and each one's row in the table of ids."""
         (frame,) = self.stored
-        places = np.cumsum(self.lengths) - self.lengths
-        rows = np.arange(self.lengths.sum()) + np.repeat(self.starts - places, self.lengths)
-        id_rows = np.repeat(self.id_rows, self.lengths)
-        if len(self.starts) > 1 and not isinstance(frame.index, pd.RangeIndex):
+        id_rows, stops = np.repeat(self.id_rows, self.lengths), self.starts + self.lengths
+        is_in_order = len(self.starts) == 1 or frame.index.is_monotonic_increasing
+        if may_stay_mapped and is_in_order and np.array_equal(self.starts[1:], stops[:-1]):
+            return frame.iloc[self.starts[0] : stops[-1]], id_rows
+        rows = np.arange(len(id_rows)) + np.repeat(stops - np.cumsum(self.lengths), self.lengths)
+        if not is_in_order:
             order = np.argsort(frame.index.to_numpy()[rows], kind="stable")
             rows, id_rows = rows[order], id_rows[order]
-        # Nothing may keep the file mapped, since a partition can draw on more files than a process may have open.
         columns = {name: _detached(column.array.take(rows)) for name, column in frame.items()}
         return pd.DataFrame(columns, index=frame.index.take(rows), copy=False), id_rows
 
 
 def _detached(values: pd.api.extensions.ExtensionArray) -> pd.api.extensions.ExtensionArray:
+    """Return values that have been copied, with levels that no longer lie in the file either."""
     if not isinstance(values, pd.Categorical):
         return values
     levels = values.categories.take(np.arange(len(values.categories)))

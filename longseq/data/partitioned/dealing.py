@@ -22,6 +22,9 @@ from longseq.data.partitioned.chunks import Chunk, Portion, bytes_to_prepare, ro
 
 # The solver under a correlation that fades with time keeps so much for each row of the longest subject.
 _SOLVER_BYTES_PER_ROW = 1300
+_MOST_MAPPED = (
+    8  # A mapped chunk holds a file open, and a partition may draw on more than a process is allowed.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,7 @@ class Partition:
         """
         parts, id_rows = list(directory.templates), []
         for kind, portion in self.portions:
-            frame, rows = portion.read()
+            frame, rows = portion.read(may_stay_mapped=len(self.portions) <= _MOST_MAPPED)
             template = replace(directory.templates[kind], frame=frame, notes=())
             parts.append(directory.placed(template, portion.file))
             id_rows.append(rows)

@@ -4,11 +4,11 @@ import time
 
 from longseq.base.notes import InputError
 from longseq.base.parallel import ONE_WORKER, Workers, thread_map
-from longseq.core.kernels.compiled import on_first_compilation
 from longseq.tracking.saved_config import Config, as_yaml
 from longseq.workflow import console
 from longseq.workflow.commands.outcomes import run_outcomes
 from longseq.workflow.commands.sweep import run_sweep
+from longseq.workflow.compiling import shared_compiling
 from longseq.workflow.config.arguments import Arguments
 from longseq.workflow.config.components import engine_of, is_study, method_of, output_of, tracker_of
 from longseq.workflow.config.composition import Composer
@@ -41,7 +41,7 @@ def _run_fit(config: Config, composer: Composer) -> int:
         job, method = Job.of(config), method_of(config)
         tracker.warm_up()
         files = files_to_partition(job, method, engine)
-        with engine.pool(composer.catalogue.user_folders) as pool, on_first_compilation(console.compiling):
+        with engine.pool(composer.catalogue.user_folders) as pool, shared_compiling():
             if files is None:
                 with thread_map(engine.local_threads) as threads:
                     result = job.fitting(method)(Workers(pool.map, threads))

@@ -14,7 +14,6 @@ from longseq.base.notes import InputError, LongseqError, Note, exit_status
 from longseq.base.parallel import ONE_WORKER
 from longseq.base.quoting import printable
 from longseq.core.fitting.memo import attempt
-from longseq.core.kernels.compiled import on_first_compilation
 from longseq.core.method import Method
 from longseq.data.expressions.syntax import in_back_ticks
 from longseq.render.fit_grids import interval_title
@@ -27,6 +26,7 @@ from longseq.tracking.output import flatten, write_folder, write_report, written
 from longseq.tracking.saved_config import Config
 from longseq.tracking.tracker import Run, choice_tags
 from longseq.workflow import console
+from longseq.workflow.compiling import shared_compiling
 from longseq.workflow.config.components import (
     METHOD_GROUPS,
     engine_of,
@@ -61,7 +61,7 @@ def _run_into(folder: Path, config: Config, composer: Composer) -> int:
     methods = {name: method_of(method_config) for name, method_config in configs.items()}
     engine, tracker = engine_of(config), tracker_of(config)
     tracker.warm_up()
-    with engine.pool(composer.catalogue.user_folders) as pool, on_first_compilation(console.compiling):
+    with engine.pool(composer.catalogue.user_folders) as pool, shared_compiling():
         cells = _analyse(job, names_of("table.outcomes", config["table"]["outcomes"]), methods, pool)
     fitted = {key: cell for key, cell in cells.items() if isinstance(cell, Result)}
     failed = {key: cell for key, cell in cells.items() if isinstance(cell, LongseqError)}

@@ -15,7 +15,6 @@ from longseq.base.notes import InputError, LongseqError, Note
 from longseq.base.quoting import quote_all
 from longseq.base.spreadsheet import write_csv
 from longseq.base.validation import require_flag, require_whole
-from longseq.core.kernels.compiled import on_first_compilation
 from longseq.render.power_text import power_text
 from longseq.render.study_text import replay_text, study_lead, study_text
 from longseq.study.checkpoint import Checkpoint, format_version_of, is_users_file, open_checkpoint
@@ -36,6 +35,7 @@ from longseq.tracking.saved_config import (
 from longseq.tracking.tracker import Run
 from longseq.workflow import console
 from longseq.workflow.commands.outcomes import run_outcomes
+from longseq.workflow.compiling import shared_compiling
 from longseq.workflow.config.arguments import Arguments
 from longseq.workflow.config.components import engine_of, is_power, output_of, tracker_of
 from longseq.workflow.config.composition import Composer
@@ -125,7 +125,7 @@ def _run_study(config: Config, composer: Composer) -> int:
         console.warn(note)
     for note in (*design.notes, *(plan.notes if plan else ())):
         console.warn(note)
-    with on_first_compilation(console.compiling):
+    with shared_compiling():
         for scenario in design.scenarios:
             design.check(scenario)
         if config["study"]["replay"] is not None:

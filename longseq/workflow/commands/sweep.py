@@ -14,13 +14,13 @@ from longseq.base.keywords import as_command
 from longseq.base.notes import OUT_OF_MEMORY, InputError, LongseqError, exit_status, raised
 from longseq.base.parallel import ONE_WORKER, Returned, Workers
 from longseq.base.secrets import redact
-from longseq.core.kernels.compiled import on_first_compilation
 from longseq.render.comparison import side_by_side
 from longseq.results.result import Result
 from longseq.tracking.output import flatten
 from longseq.tracking.saved_config import Config
 from longseq.tracking.tracker import Run, Tracker
 from longseq.workflow import console
+from longseq.workflow.compiling import shared_compiling
 from longseq.workflow.config.components import engine_of, is_study, method_of, output_of, tracker_of
 from longseq.workflow.config.composition import Composer
 from longseq.workflow.config.overrides import sweep
@@ -95,7 +95,7 @@ def _run_jobs(
     tracker.warm_up()
     sweep_run = partial(Run, "sweep", jobs[0].folder.parent.name, started=started)
     try:
-        with on_first_compilation(console.compiling):
+        with shared_compiling():
             for engine in dict.fromkeys(repr(job.config["engine"]) for job in jobs):
                 _run_on_one_engine(
                     [job for job in jobs if repr(job.config["engine"]) == engine], jobs, composer
