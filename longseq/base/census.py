@@ -8,6 +8,7 @@ prepares the data at any size, and a plain model needs one round.
 
 import hashlib
 import re
+import traceback
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
@@ -24,6 +25,9 @@ Answer = TypeVar("Answer")
 Key = tuple[Hashable, ...]
 
 MOST_ROUNDS = 40  # Each answer that rests on another takes a round, so no real formula needs nearly so many.
+# Partitions that have guessed differently can hand in findings that do not fit together, or be given an answer that does
+# not fit their own. So these errors, like the user's, count only in the last round.
+_OF_WRONG_GUESSES = (ValueError, TypeError, LookupError)
 _MORE_ROWS = re.compile(r"\) and ([\d,]+) more")
 
 
@@ -143,7 +147,7 @@ class PartialCensus(Census):
 
 class _Attempt(NamedTuple):
     outcome: Any  # It is None if the partition had nothing to do, or stopped at the error.
-    error: InputError | None
+    error: Exception | None
     questions: dict[Key, _Entry]
     remarks: dict[Key, Any]  # These are the findings for notes.
     describers: (
@@ -194,13 +198,16 @@ def take_census(
     for _ in range(MOST_ROUNDS):
         census = PartialCensus(answers, partitions.site, most_cells, frozenset(summaries.stored))
         attempts = partitions.map(partial(_attempt, work, census))
-        answers = {
-            key: summaries.answer(key, entries)
-            if isinstance(entries[0].finding, _Values)
-            else entries[0].combine([entry.finding for entry in entries])
-            for key, entries in _by_key(attempt.questions for attempt in attempts).items()
-        }
-        if all(_same(entry.used, answers[key]) for each in attempts for key, entry in each.questions.items()):
+        answers, errors = {}, []
+        for key, entries in _by_key(attempt.questions for attempt in attempts).items():
+            try:
+                is_summary = isinstance(entries[0].finding, _Values)
+                findings = [entry.finding for entry in entries]
+                answers[key] = summaries.answer(key, entries) if is_summary else entries[0].combine(findings)
+            except _OF_WRONG_GUESSES as error:
+                errors.append(error)
+        asked = (question for attempt in attempts for question in attempt.questions.items())
+        if all(key not in answers or _same(entry.used, answers[key]) for key, entry in asked):
             break
         for attempt in attempts:
             if attempt.outcome is not None:
@@ -212,7 +219,9 @@ def take_census(
     Partitions(list(summaries.stored.values())).discard()
     # An error that comes early may be the cause of a later one, since its partition has then stopped answering.
     if failed := [attempt for attempt in attempts if attempt.error is not None]:
-        raise cast(InputError, min(failed, key=lambda attempt: len(attempt.questions)).error)
+        raise cast(Exception, min(failed, key=lambda attempt: len(attempt.questions)).error)
+    if errors:
+        raise errors[0]
     remarks: dict[Key, _Entry] = {}
     for attempt in attempts:
         for position, (key, finding) in enumerate(attempt.remarks.items()):
@@ -241,14 +250,18 @@ class _Summaries:
 
 
 def _attempt(work: Callable[[Any, Census], Any], census: PartialCensus, partition: Any) -> _Attempt:
-    census, outcome, failure = replace(census, questions={}, remarks={}), None, None
+    census, outcome = replace(census, questions={}, remarks={}), None
+    failure: Exception | None = None
     try:
         outcome = work(partition, census)
     except NothingToDoError:
         pass
-    except InputError as error:  # It may come of a wrong answer, and so counts only in the last round.
+    except InputError as error:
         # Its counts are those of this partition alone.
         failure = InputError(_MORE_ROWS.sub(r") and at least \1 more", str(error)))
+    except _OF_WRONG_GUESSES as error:
+        error.add_note(traceback.format_exc())  # The traceback itself does not leave a worker.
+        failure = error
     assert census.site is not None
     findings = {key: entry.finding for key, entry in census.remarks.items()}
     describers = census.site.store([[entry.combine for entry in census.remarks.values()]])

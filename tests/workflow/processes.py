@@ -5,6 +5,8 @@ A fresh interpreter takes seconds to do that. Start one only where the start or 
 
 import multiprocessing
 import os
+import resource
+import signal
 import sys
 import time
 from functools import cache
@@ -38,6 +40,13 @@ def _call(function, arguments, log):
     sys.path[:] = PATH_WITHOUT_PLUGINS
     os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), sys.stderr.fileno())
     sys.exit(function(*arguments))
+
+
+def with_file_limit(file_bytes, function, *arguments):
+    """Call the function where no larger file can be written, which the system reports much as it does a full disk."""
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (file_bytes, file_bytes))
+    return function(*arguments)
 
 
 def wait_for(condition, seconds=240):

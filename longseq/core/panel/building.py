@@ -112,7 +112,7 @@ def _laid_out(data: ModelData, ordering: Ordering, census: Census, threads: Map)
     """The rows in their order, with the weights as they were given."""
     rows, starts, signatures, has_ties = ordering
     moves = [Moves.of(values, rows, starts, are_all=census.sees_all) for values in data.design]
-    movement = census.settle("movement", moves, _movements)
+    movement = census.settle(("movement", data.columns), moves, _movements)
     varies = movement >= Movement.SLIGHT
     within = list(compress(data.design, varies))
     time = np.empty(len(rows))
