@@ -5,7 +5,7 @@ INSTALL ?= $(BIN)/python -m pip install
 EXPERIMENTS := coverage table1 table2 table3 table4 table5 alternatives series interrupted shocks families varying time_effects
 FLIGHT_TERMS := miles_1000 + jfk + lga + afternoon + evening + weekend + precip + low_visibility
 
-.PHONY: demo test test-lowest lint bench studies study-tables
+.PHONY: demo test test-lowest lint bench bench-200m studies study-tables
 
 demo: .venv/has-formats
 	$(BIN)/longseq fit
@@ -23,7 +23,11 @@ lint: .venv/has-lint
 	.ci/typecheck
 
 bench: .venv/has-bench
-	$(BIN)/python benchmarks/speed.py
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python benchmarks/speed.py
+
+# This takes a quarter of an hour, and 35 GB of disk.
+bench-200m: .venv/has-bench
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python benchmarks/beyond_memory.py
 
 # These take hours. Each carries on from where it stopped; delete runs/studies to start afresh.
 studies: .venv/has-formats

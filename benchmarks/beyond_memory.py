@@ -65,6 +65,7 @@ def write_file(path: Path, rows: int) -> Path:
 class Measured(NamedTuple):
     seconds: float
     peak_bytes: float  # It is the largest sum over all the command's processes.
+    peak_of_one: float  # It is the most that any one of them took.
     output: str
 
     def __str__(self) -> str:
@@ -72,35 +73,34 @@ class Measured(NamedTuple):
 
 
 def measured(command: Sequence[object], folder: Path) -> Measured:
-    started, peak = time.perf_counter(), 0
+    started, peak, peak_of_one = time.perf_counter(), 0, 0
     with tempfile.TemporaryFile("w+") as output:
         process = psutil.Popen(
             list(map(str, command)), cwd=folder, env=ENVIRONMENT, stdout=output, stderr=output
         )
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(
-                    peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
-                )
-            time.sleep(0.1)
+                sizes = [each.memory_info().rss for each in (process, *process.children(recursive=True))]
+                peak, peak_of_one = max(peak, sum(sizes)), max(peak_of_one, *sizes)
+            time.sleep(0.2)
         seconds = time.perf_counter() - started
         output.seek(0)
         text = output.read()
     assert process.returncode == 0, text
-    return Measured(seconds, peak, text)
+    return Measured(seconds, peak, peak_of_one, text)
 
 
-def fitted(path: Path, *words: str) -> tuple[Measured, pd.DataFrame]:
-    """Run the whole command, with its report and its tracking."""
+def fitted(path: Path, *words: str, times: int = 1) -> tuple[Measured, pd.DataFrame]:
+    """Run the whole command, with its report and its tracking. Of several runs, the one of median time counts."""
     command = [LONGSEQ, "fit", "data=file", f"data.path={path}", *MODEL, "output=out", *words]
-    run = measured(command, path.parent)
+    run = sorted(measured(command, path.parent) for _ in range(times))[times // 2]
     estimates = pd.read_csv(path.parent / "out" / "estimates.csv", index_col="term")
     assert abs(estimates.loc["x1", "estimate"] - EFFECT) < 5 * estimates.loc["x1", "se"]
     return run, estimates[["estimate", "se", "df"]]
 
 
-def on_workers(path: Path, workers: int) -> tuple[Measured, pd.DataFrame]:
-    return fitted(path, "data.partitioned=true", "engine=local", f"engine.workers={workers}")
+def on_workers(path: Path, workers: int, times: int = 1) -> tuple[Measured, pd.DataFrame]:
+    return fitted(path, "data.partitioned=true", "engine=local", f"engine.workers={workers}", times=times)
 
 
 def file_rows() -> Iterator[list[str]]:
@@ -109,15 +109,21 @@ def file_rows() -> Iterator[list[str]]:
         on_workers(
             write_file(folder / "warm.parquet", 10**6), 1
         )  # This compiles the kernels, and makes the store.
-        run, _ = fitted(write_file(folder / "rows.csv", 5 * 10**6))
-        yield ["5 million rows from CSV, in memory", f"{run}; {run.peak_bytes / 5e6:.0f} bytes a row"]
+        path = write_file(folder / "rows.csv", 5 * 10**6)
+        for work, setting in (
+            ("5 million rows from CSV, in memory", "auto"),
+            ("the same in partitions, on threads", "true"),
+        ):
+            run, _ = fitted(path, f"data.partitioned={setting}", times=3)
+            yield [work, f"{run}; {run.peak_of_one / 5e6:.0f} bytes a row in the main process"]
         path = write_file(folder / "rows.parquet", 20 * 10**6)
         in_memory, expected = fitted(path, "data.partitioned=false")
         yield ["20 million rows from Parquet, in memory", str(in_memory)]
-        (two, estimates), (one, _) = on_workers(path, 2), on_workers(path, 1)
+        yield ["the same in partitions, on threads", str(fitted(path, "data.partitioned=true")[0])]
+        (two, estimates), (one, _) = on_workers(path, 2, 3), on_workers(path, 1, 3)
         difference = (estimates / expected - 1).abs().max().max()
         assert difference < 1e-8
-        yield ["the same in partitions, on two workers", f"{two}; differs by {difference:.0e}"]
+        yield ["on two workers", f"{two}; differs by {difference:.0e}"]
         yield ["on one worker", f"{one}; {one.seconds / two.seconds:.2f} times as long"]
         peer = measured([sys.executable, "-c", STREAMED, path], folder)
         independence = pd.read_csv(folder / "out" / "independence.csv", index_col="term").loc[
@@ -130,18 +136,19 @@ def file_rows() -> Iterator[list[str]]:
         ]
 
 
-if __name__ == "__main__":
-    rows, seconds = [], []
+def rows_of_200_million() -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(dir=HERE.parent) as name:
-        on_workers(write_file(Path(name, "rows.parquet"), 10**6), 1)
-        for millions in (20, 200):
-            run, _ = on_workers(write_file(Path(name, "rows.parquet"), millions * 10**6), 2)
-            seconds.append(run.seconds)
-    rows.append(
-        [
-            "200 million rows, on two workers",
-            f"{run}; {seconds[1] / seconds[0]:.1f} times as long as 20 million",
-        ]
-    )
-    print(text := table(["work", "result"], rows, left=2))
+        path = Path(name, "rows.parquet")
+        on_workers(write_file(path, 10**6), 1)
+        tenth, _ = on_workers(write_file(path, 20 * 10**6), 2, 3)
+        (two, _), (one, _) = on_workers(write_file(path, 200 * 10**6), 2), on_workers(path, 1)
+    yield [
+        "200 million rows, on two workers",
+        f"{two}; {two.seconds / tenth.seconds:.1f} times as long as 20 million",
+    ]
+    yield ["on one worker", f"{one}; {one.seconds / two.seconds:.2f} times as long"]
+
+
+if __name__ == "__main__":
+    print(text := table(["work", "result"], list(rows_of_200_million()), left=2))
     fill("speed.md", {"200 million": text})

@@ -10,15 +10,12 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from pages import HERE
-
 from longseq.base.parallel import keep_freed_memory
 from longseq.workflow.config.composition import Composer
 from longseq.workflow.config.options import catalogue
 from longseq.workflow.config.study_design import study_design
 
 LONGSEQ = str(Path(sys.executable).with_name("longseq"))
-FIRST_RELEASE = "d98a338"
 STUDY = ["data=goup", "study.replicates=600", "tracking=none", "report=false"]
 
 
@@ -54,37 +51,17 @@ def command_rows() -> Iterator[list[str]]:
                 f"`longseq {' '.join(words)}`: table on screen; report and tracking done",
                 f"{shown:.1f} s; {finished:.1f} s",
             ]
+        first_runs = [
+            timed(folder, "fit", "data=flights", NUMBA_CACHE_DIR=f"{folder}/cache{k}")[0] for k in range(3)
+        ]
+        yield [
+            "`longseq fit data=flights`: table on screen in a first run, which compiles",
+            f"{statistics.median(first_runs):.1f} s",
+        ]
         yield [
             "`longseq fit experiment=table6`, to the end",
             f"{median('fit', 'experiment=table6', times=1)[1]:.1f} s",
         ]
-
-
-def release_rows() -> Iterator[list[str]]:
-    """Time this release against the first, which is installed from the repository with the same dependencies."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive, older = f"{folder}/first.tar.gz", f"{folder}/first"
-        subprocess.run(
-            ["git", "archive", "--prefix=first/", "-o", archive, FIRST_RELEASE], cwd=HERE.parent, check=True
-        )
-        subprocess.run(
-            [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", older, archive],
-            check=True,
-        )
-        current_runs, older_runs = [], []
-        for _ in range(8):  # The releases alternate, so that a busy spell of the machine slows both.
-            current_runs.append(timed(folder, "fit", "data=flights", NUMBA_CACHE_DIR=f"{folder}/now"))
-            older_runs.append(
-                timed(folder, "fit", "data=flights", NUMBA_CACHE_DIR=f"{folder}/then", PYTHONPATH=older)
-            )
-    # The first run of each release compiles its kernels, and is reported apart.
-    now, then = (statistics.median(to_end for _, to_end in runs[1:]) for runs in (current_runs, older_runs))
-    cold_now, cold_then = current_runs[0][0], older_runs[0][0]
-    yield [
-        "`longseq fit data=flights` to the end, against 0.1",
-        f"{now:.1f} s against {then:.1f} s: {now / then:.2f}",
-    ]
-    yield ["its first run, to the table, with compiling", f"{cold_now:.1f} s against {cold_then:.1f} s"]
 
 
 def study_rows() -> Iterator[list[str]]:

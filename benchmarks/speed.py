@@ -12,6 +12,7 @@ import re
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -24,11 +25,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import peers
-from commands import command_rows, release_rows, study_rows
+from beyond_memory import file_rows
+from commands import command_rows, study_rows
 from pages import HERE, fill, table
 
 import longseq
 from longseq.contracts import Model, Sequences, Subsample
+from longseq.plugins.data.file import File
 from longseq.plugins.data.goup import GoupSimulation
 from longseq.plugins.family.binomial import Binomial
 from longseq.plugins.resampling.blocks import SeparatedBlocks
@@ -255,6 +258,39 @@ def varying_rows() -> Iterator[list[str]]:
         ]
 
 
+def prediction_rows() -> Iterator[list[str]]:
+    for subjects, length, covariates, times in ((40, 1500, 1, 11), (40, 1500, 25, 7), (400, 2500, 10, 3)):
+        frame, terms = with_noise(subjects, length, covariates)
+        fitting, predicting = in_turn(
+            partial(fit, frame, terms), partial(fit(frame, terms).predict, frame), times
+        )
+        yield [
+            f"{len(frame):,} x {covariates}",
+            f"{1000 * fitting:,.0f} ms",
+            f"{1000 * predicting:,.0f} ms",
+            f"{predicting / fitting:.2f}",
+        ]
+
+
+def join_rows() -> Iterator[list[str]]:
+    """Time the reading of 600,000 rows of CSV, with a covariate from a further file."""
+    days, model = pd.date_range("2020-01-01", periods=1500), Model("y ~ x", "subject", "day")
+    rows = pd.DataFrame(
+        {"subject": np.repeat([f"s{k}" for k in range(400)], len(days)), "day": np.tile(days, 400)}
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        rows.assign(y=1).to_csv(f"{folder}/rows.csv", index=False)
+        loads = []
+        for name, keys in (("time", pd.DataFrame({"day": days})), ("both", rows)):
+            keys.assign(x=np.random.default_rng(0).random(len(keys)).round(3)).to_csv(
+                f"{folder}/{name}.csv", index=False
+            )
+            loads.append(partial(File(f"{folder}/rows.csv", times=f"{folder}/{name}.csv").load, model, None))
+        by_time, by_both = in_turn(*loads, 9)
+    yield ["time", f"{by_time:.2f} s", "1.0"]
+    yield ["subject and time", f"{by_both:.2f} s", f"{by_both / by_time:.1f}"]
+
+
 def large_rows() -> Iterator[list[str]]:
     large = json.loads(subprocess.check_output([sys.executable, HERE / "large_fit.py"]))
     yield ["10 million rows, 10 covariates, the default, two threads", f"{large['two']:.1f} s"]
@@ -291,9 +327,10 @@ if __name__ == "__main__":
         "varying": table(
             ["subjects x rows", "plain", "varying", "ratio", "for a subject"], list(varying_rows())
         ),
-        "whole": table(
-            ["work", "result"], [*large_rows(), *command_rows(), *release_rows(), *study_rows()], left=2
-        ),
+        "predict": table(["rows x covariates", "fit", "predict", "ratio"], list(prediction_rows())),
+        "join": table(["data.times is listed by", "time", "ratio"], list(join_rows())),
+        "files": table(["work", "result"], list(file_rows()), left=2),
+        "whole": table(["work", "result"], [*large_rows(), *command_rows(), *study_rows()], left=2),
     }
     print("\n\n".join(sections.values()))
     fill("speed.md", sections)

@@ -24,7 +24,7 @@ from longseq.render.comparison import Comparison
 from longseq.results.result import Result, results_of
 from longseq.tracking.output import NamedFit, SavedFit
 from longseq.workflow.config.components import CONTRACTS, METHOD_GROUPS, by_name
-from longseq.workflow.engines import DaskFrame
+from longseq.workflow.dask_frames import DaskFrame
 from longseq.workflow.partitioned import panel_of_frame
 
 

@@ -25,8 +25,8 @@ Answer = TypeVar("Answer")
 Key = tuple[Hashable, ...]
 
 MOST_ROUNDS = 40  # Each answer that rests on another takes a round, so no real formula needs nearly so many.
-# Partitions that have guessed differently can hand in findings that do not fit together, or be given an answer that does
-# not fit their own. So these errors, like the user's, count only in the last round.
+# Partitions that have guessed differently can hand in findings that do not fit together, or be given an answer that
+# does not fit their own. So these errors, like the user's, count only in the last round.
 _OF_WRONG_GUESSES = (ValueError, TypeError, LookupError)
 _MORE_ROWS = re.compile(r"\) and ([\d,]+) more")
 

@@ -7,6 +7,8 @@ stratum      Some of a subject's rows, which get an intercept of their own under
 cluster      Rows that a sandwich takes for independent of all others: a subject or, in a subsample, a part of one.
 sequence     Rows in time order that the working covariance W links: a cluster, or its rows in one stratum.
 group        The sequences that share an absorbed intercept: those of one subject, or of one stratum.
+part         Some whole sequences in memory, which is all that one step of a pass sees.
+pass         One map over the parts, which returns small sums. Threads or workers run it.
 time effects An intercept for each time, or for each period that the user names, which all subjects share.
 period       A stretch of time that all subjects share. A cell is one cluster's rows in one period.
 stage one    The estimating equations. Its coefficients are the slopes.

@@ -1,4 +1,4 @@
-"""Where tasks run. The only module that knows Dask."""
+"""Where tasks run. Only this module and `dask_frames` know Dask."""
 
 import hashlib
 import logging
@@ -13,8 +13,8 @@ import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from dataclasses import dataclass
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -299,10 +299,10 @@ class Cluster(Engine):
                     raise InputError(
                         f"The workers cannot import your plugin: {error}. Install that there."
                     ) from None
-            yield _pool_of(client, self.wait, self.cap)
+            yield pool_of(client, self.wait, self.cap)
 
 
-def _pool_of(client: "Client", wait: float, cap: float) -> Pool:
+def pool_of(client: "Client", wait: float, cap: float) -> Pool:
     """Return a cluster's workers. Each has the memory that it was started with, unless `cap` is less."""
     reports = client.run(
         lambda dask_worker: (dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit)
@@ -330,68 +330,6 @@ def _free_memory() -> float:
     with suppress(OSError, ValueError):  # Most systems have no such file, and "max" in it means no limit.
         return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return free
-
-
-@dataclass(frozen=True, eq=False)
-class DaskFrame:
-    """A user's Dask DataFrame, with the workers that compute it: those of the current client, or else threads."""
-
-    frame: Any
-    threads: int
-    client: "Client | None"
-
-    @staticmethod
-    def of(table: object, threads: int) -> "DaskFrame | None":
-        """Return None unless the table is a Dask DataFrame."""
-        dataframe = sys.modules.get("dask.dataframe")  # If it has not been imported, the table is none.
-        if dataframe is None or not isinstance(table, dataframe.DataFrame):
-            return None
-        from distributed import default_client
-
-        try:
-            return DaskFrame(table, threads, default_client())
-        except ValueError:
-            return DaskFrame(table, threads, None)
-
-    @property
-    def columns(self) -> list[Any]:
-        return list(self.frame.columns)
-
-    @property
-    def index_name(self) -> object:
-        return self.frame.index.name
-
-    @property
-    def scratch(self) -> Path:
-        import dask
-
-        return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-
-    @cached_property
-    def pool(self) -> Pool:
-        with Threads(self.threads).pool(()) as threads:
-            if (client := self.client) is None:
-                return threads
-        cluster = _pool_of(client, LOCAL_RESTART_SECONDS, math.inf)
-
-        def run(*work: Any) -> None:
-            # A result may be asked for more after the client has closed.
-            (cluster if client.status == "running" else threads).run(*work)
-
-        return replace(cluster, run=run)
-
-    def map(self, columns: Sequence[Any], function: Callable[[Any, int], Any]) -> list[Any]:
-        from dask.base import compute
-        from dask.delayed import delayed
-
-        pieces = self.frame[list(columns)].to_delayed()
-        tasks = [delayed(function, pure=False)(piece, number) for number, piece in enumerate(pieces)]
-        where = (
-            {"scheduler": self.client}
-            if self.client
-            else {"scheduler": "threads", "num_workers": self.threads}
-        )
-        return list(compute(*tasks, **where))
 
 
 def _run_on(
@@ -427,7 +365,8 @@ def _run_on(
     except distributed.KilledWorker:
         _require_same_versions(client)  # A worker that joined late has not been checked.
         raise LongseqError(
-            "A task killed every worker that tried it, perhaps for lack of memory. Raise engine.memory, or use fewer or larger workers."
+            "A task killed every worker that tried it, perhaps for lack of memory. Raise engine.memory, or use "
+            "fewer or larger workers."
         ) from None
     except (distributed.CancelledError, CommClosedError):
         raise LongseqError(

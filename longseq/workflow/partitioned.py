@@ -31,7 +31,8 @@ from longseq.data.partitioned.frames import partitioned_frame
 from longseq.data.partitioned.preparing import not_in_partitions, unserved_in
 from longseq.plugins.data.file import File
 from longseq.workflow import console
-from longseq.workflow.engines import DaskFrame, Engine, Pool
+from longseq.workflow.dask_frames import DaskFrame
+from longseq.workflow.engines import Engine, Pool
 from longseq.workflow.job import Job
 
 _SMALL_BYTES = 2**20  # Files with less in all are not opened to count their rows.

@@ -111,7 +111,7 @@ class Fit:
         return self.sample.absorbed.reported_counts(len(self.intercepts))
 
     def for_baselines(self, panel: Panel) -> Rows:
-        """Return the `panel`'s rows, with all in their offset that is neither an intercept nor due to the `coefficients`."""
+        """Return the `panel`'s rows, with all but the intercepts and the `coefficients` moved into the offset."""
         if self.deviations is None:
             return panel.rows
 

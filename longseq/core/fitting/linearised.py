@@ -37,7 +37,7 @@ class Linearised:
         )
 
     def sensitivity(self, solved: Floats | None) -> Floats:
-        """The s of the observed derivative. `solved` has W^-1 r as its last column, and is not needed if W is diagonal."""
+        """The s of the observed derivative. The last column of `solved` is W^-1 r; a diagonal W needs none."""
         if self.inverse is not None:
             solved_residual = self.inverse * self.residual
         else:

@@ -223,7 +223,7 @@ class _Pass:
         return PassResult((for_step, expected, observed))
 
     def _differenced(self, part: Part, intercepts: Floats) -> Floats:
-        """Moments whose matrix is -du / d(intercept, beta). Clusters are independent, so all intercepts move at once."""
+        """Moments whose matrix is -du / d(intercept, beta). The independent intercepts all move at once."""
         assert self.nudges is not None
         distribution = part.distribution
 

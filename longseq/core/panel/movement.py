@@ -37,7 +37,7 @@ class Moves(NamedTuple):
 
     @staticmethod
     def of(values: Floats, rows: Integers, starts: Integers, *, are_all: bool) -> "Moves":
-        """Subject i has `rows[starts[i]:starts[i + 1]]`. If these `are_all` the subjects, a clear move ends the search."""
+        """Subject i has `rows[starts[i]:starts[i + 1]]`. If these `are_all`, a clear move ends the search."""
         firsts = values[rows[starts[:-1]]]
         lowest, highest = float(firsts.min()), float(firsts.max())
         clear = max(SLIGHT * (highest - lowest), SINGLE_PRECISION * max(-lowest, highest))

@@ -78,7 +78,7 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SerialPart:
-    """The rows of some subjects. They are in the order in which the fit was solved, and are divided by their rough standard deviations."""
+    """The rows of some subjects, in the order in which they were solved, and divided by their rough standard deviations."""
 
     sequences: Sequences
     firsts: Integers  # Subject i has the sequences `firsts[i]:firsts[i + 1]`.

@@ -88,7 +88,7 @@ class ColumnTyper:
         return self._typed_as_a_whole(column, role)
 
     def _typed_as_a_whole(self, column: pd.Series, role: Role) -> pd.Series:
-        """Types a partition's column beside values from all the others, so that all come to the same type and levels."""
+        """Types a partition's column beside values from all the others, so that all get one type and its levels."""
         census, alone = self.census.about(column.name), replace(self, census=ALL_ROWS)
         if column.dtype == object:
             to_text(column, ())  # It refuses values that cannot be compared or written.

@@ -267,7 +267,10 @@ def _notes_on_gaps(name: str, parts: Sequence[Tally]) -> list[Note]:
     )
     if not is_regular or not (skipped := int(gaps.counts @ (gaps.values > _SKIPPING_GAP * median))):
         return []
-    message = f"{name} counts rows, and so reaches across {counted(skipped, 'gap')} in times that are otherwise regular."
+    gaps_in_words = counted(skipped, "gap")
+    message = (
+        f"{name} counts rows, and so reaches across {gaps_in_words} in times that are otherwise regular."
+    )
     return [Note(Code.LAG_SKIPS_TIME, f"{message} To count time, add step=.")]
 
 

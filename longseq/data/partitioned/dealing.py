@@ -156,9 +156,9 @@ class Shuffled:
             label = levels_of(self.directory.subjects)[int(sizes.argmax())]
             who = f"The subject {quote(label)}" if len(self.directory.ids.columns) else "The one series"
             raise InputError(
-                f"{who} has {rows:,} rows, which must be on one worker together. They need about {needed / 1e9:.2g} GB, "
-                f"and a worker has {self.site.worker_bytes / 1e9:.2g} GB to spare. Raise engine.memory, use fewer "
-                "engine.workers, or add up the counts and exposures of neighbouring rows."
+                f"{who} has {rows:,} rows, which must be on one worker together. They need about "
+                f"{needed / 1e9:.2g} GB, and a worker has {self.site.worker_bytes / 1e9:.2g} GB to spare. Raise "
+                "engine.memory, use fewer engine.workers, or add up the counts and exposures of neighbouring rows."
             )
 
 

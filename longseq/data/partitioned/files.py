@@ -64,7 +64,7 @@ class Files:
         return _bytes_of(self.members)
 
     def rows(self) -> float:
-        """Estimate the number of rows from a few of the files. Those that are neither Parquet nor text count as empty."""
+        """Estimate the number of rows from a few of the files. Only those of Parquet or text count."""
         sample = self.members[:: len(self.members) // 20 + 1]
         try:
             return sum(_rows_of(member.path) for member in sample) * self.size / max(_bytes_of(sample), 1)

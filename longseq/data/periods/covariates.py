@@ -215,8 +215,8 @@ def _notes_on_matching(
     notes, has_key, is_needed = [], listed.extents.intervals.exists, rows.extents.intervals.exists
     if census.any("needed", is_needed.any()) and not census.any("matched", is_matched.any()):
         raise InputError(
-            f"None of its times ({_Keys.of(listed.keys[has_key])}) is among those of the rows ({_Keys.of(rows.keys[is_needed])}). "
-            "Write them alike in both files: check their unit, and any time zone."
+            f"None of its times ({_Keys.of(listed.keys[has_key])}) is among those of the rows "
+            f"({_Keys.of(rows.keys[is_needed])}). Write them alike in both files: check their unit, and any time zone."
         )
     if keyless := int((~has_key).sum()):
         notes.append(

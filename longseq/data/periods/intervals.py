@@ -43,7 +43,10 @@ class Intervals:
     def order(self) -> Integers:
         """Return the positions of the intervals that exist, sorted by subject and start."""
         existing = np.flatnonzero(self.exists)
-        return existing[np.lexsort((self.start[existing], self.subject[existing]))]
+        subject, start = self.subject[existing], self.start[existing]
+        if ((subject[1:] > subject[:-1]) | ((subject[1:] == subject[:-1]) & (start[1:] >= start[:-1]))).all():
+            return existing
+        return existing[np.lexsort((start, subject))]
 
     def merged(self) -> "Intervals":
         """Return the same time in order, with neighbours joined. Any two must be apart or the same."""
