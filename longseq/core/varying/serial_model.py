@@ -78,7 +78,7 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SerialPart:
-    """The rows of some subjects, in the order in which they were solved, and divided by their rough standard deviations."""
+    """Some subjects' rows in the order in which they were solved, and divided by their rough standard deviations."""
 
     sequences: Sequences
     firsts: Integers  # Subject i has the sequences `firsts[i]:firsts[i + 1]`.
