@@ -151,3 +151,8 @@ def test_a_second_release_placebo_study_of_a_file_outlives_the_sources_new_keys(
 def test_data_have_the_hash_that_the_second_release_gave_them():
     dataset = Dataset(pd.DataFrame({"y": [0, 3], "x": [0.5, 1.25]}), "two rows")
     assert data_hash(dataset) == "55cbaea8436858b806d78f172091845ff801896b69cf651e674a3776416b62f8"
+
+
+def test_a_stored_configuration_takes_keys_that_are_newer_than_it(run):
+    shown = run("fit", "--config", FIRST_RELEASE / "fit/config.yaml", "engine.memory=2GB", "--cfg", "job")
+    assert "memory: 2GB" in shown.out

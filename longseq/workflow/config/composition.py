@@ -115,7 +115,8 @@ class Composer:
                 package="_global_",
             )
             for group in kept_groups:
-                store.store(KEPT, {"name": None} | escaped(config[group]), group=group)
+                settings = escaped(config[group]) | self._added_since(config[group], group, typed)
+                store.store(KEPT, {"name": None} | settings, group=group)
         inherited = [
             override for group, name in changed.items() for override in self._inherited(config, group, name)
         ]
@@ -125,6 +126,16 @@ class Composer:
             self._built_in / "config.yaml", inherited + effective, bases, added=config.keys()
         )
         return varied | {"experiment": varied["experiment"] or current["experiment"]}
+
+    def _added_since(self, saved: Config, group: str, overrides: Sequence[TypedOverride]) -> Config:
+        """Return the defaults of overridden keys that an option has gained since its settings were saved."""
+        if saved.get("name") not in self.catalogue.names(group):
+            return {}
+        keys = {override.key for override in overrides if not override.prefix}
+        defaults = self.catalogue.find(group, saved["name"]).settings
+        return {
+            key: value for key, value in defaults.items() if key not in saved and f"{group}.{key}" in keys
+        }
 
     @cached_property
     def _skeleton(self) -> DictConfig:
