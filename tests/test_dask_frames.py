@@ -51,7 +51,7 @@ def test_the_scratch_lasts_as_long_as_the_result(small, scratch):
     [
         ({"resampling": "blocks"}, "cannot serve resampling"),
         ({"formula": "y ~ wavy"}, "Did you mean 'wave'"),
-        ({"formula": "y ~ log(wave)"}, r"row \d+ of partition 0\) and at least"),
+        ({"formula": "y ~ log(wave)"}, r"row \d+ of partition 0\).*there may be more"),
     ],
 )
 def test_a_mistake_leaves_no_scratch(small, scratch, options, message):

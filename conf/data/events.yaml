@@ -17,3 +17,4 @@ sheet: null
 encoding: null
 decimal: null
 missing: []
+partitioned: auto  # a log is always read into memory, so true is refused

@@ -28,7 +28,8 @@ MOST_ROUNDS = 40  # Each answer that rests on another takes a round, so no real 
 # Partitions that have guessed differently can hand in findings that do not fit together, or be given an answer that
 # does not fit their own. So these errors, like the user's, count only in the last round.
 _OF_WRONG_GUESSES = (ValueError, TypeError, LookupError)
-_MORE_ROWS = re.compile(r"\) and ([\d,]+) more")
+_QUOTED_ROW = re.compile(r"\((?:line|row) \d")
+_MAY_BE_MORE = "These are examples from one partition, and there may be more."
 
 
 class Census:
@@ -257,8 +258,7 @@ def _attempt(work: Callable[[Any, Census], Any], census: PartialCensus, partitio
     except NothingToDoError:
         pass
     except InputError as error:
-        # Its counts are those of this partition alone.
-        failure = InputError(_MORE_ROWS.sub(r") and at least \1 more", str(error)))
+        failure = InputError(f"{error} {_MAY_BE_MORE}" if _QUOTED_ROW.search(str(error)) else str(error))
     except _OF_WRONG_GUESSES as error:
         error.add_note(traceback.format_exc())  # The traceback itself does not leave a worker.
         failure = error

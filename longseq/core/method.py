@@ -17,6 +17,7 @@ from longseq.core.panel.sequences import Sequences, Subsample
 from longseq.core.preliminary import Preliminary
 from longseq.core.rules import CURRENT_RULES, Rules
 from longseq.core.subject_effects import SubjectEffects
+from longseq.data.partitioned.preparing import Unserved
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,13 +187,13 @@ class Method:
     def fixed_effects(self) -> bool:
         return self.subject_effects.fixed
 
-    def unserved_in_partitions(self) -> Iterator[str]:
+    def unserved_in_partitions(self) -> Iterator[Unserved]:
         """Yield the components that need all the rows at once."""
         if self.resampling.draws > 0:
-            yield "resampling"
-        for kind, plugin in (("working correlation", self.correlation), ("variance", self.variance)):
+            yield Unserved("resampling", "Use resampling=none")
+        for group, plugin in (("correlation", self.correlation), ("variance", self.variance)):
             if plugin is not None and not getattr(plugin, "partitioned", False):
-                yield f"the {kind} {type(plugin).__name__}"
+                yield Unserved(f"this {group}", f"Use {group}=auto")
 
     def plan(self, panel: Panel) -> Plan:
         return Plan(

@@ -1,12 +1,13 @@
 """The steps of an analysis, in order. Each is taken once on a panel, however many methods need it."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from longseq.base.notes import raised
+from longseq.base.notes import FitError, raised
 from longseq.base.parallel import Workers
 from longseq.base.seeds import Seed
 from longseq.core.checks.checks import Checks
@@ -81,7 +82,10 @@ class SharedWork:
     def _solved(self, method: Method, start: Fit, covariance: WorkingCovariance) -> Fit:
         if covariance.links_rows and covariance.steps is None and not covariance.re_estimate:
             # The checks need this fit anyway, and it is nearer than independence.
-            start = self.preliminary(method).with_same_variances(method.fixed_effects, covariance)
+            diagonal = self.preliminary(method).with_same_variances(method.fixed_effects, covariance)
+            if diagonal is not start:
+                with suppress(FitError):
+                    return fit_correlated(diagonal, covariance)
         return fit_correlated(start, covariance)
 
     def is_independence(self, method: Method) -> bool:

@@ -28,7 +28,7 @@ from longseq.data.model_data import ModelFacts
 from longseq.data.partitioned.chunks import bytes_to_prepare
 from longseq.data.partitioned.files import FilesToPartition
 from longseq.data.partitioned.frames import partitioned_frame
-from longseq.data.partitioned.preparing import not_in_partitions, unserved_in
+from longseq.data.partitioned.preparing import Unserved, not_in_partitions, unserved_in
 from longseq.plugins.data.file import File
 from longseq.workflow import console
 from longseq.workflow.dask_frames import DaskFrame
@@ -57,17 +57,17 @@ def files_to_partition(job: Job, method: Method, engine: Engine) -> FilesToParti
             return None
     asked = {"data.wide": source.wide, "curve.over": job.curve}
     unserved = chain(
-        (key for key, value in asked.items() if value is not None),
+        (Unserved(key) for key, value in asked.items() if value is not None),
         files.unserved(),
         method.unserved_in_partitions(),
     )
-    if (what := next(unserved, None)) is None:
+    if (first := next(unserved, None)) is None:
         return files
     if must:
-        raise not_in_partitions(what)
+        raise not_in_partitions(*first)
     # The size is only an estimate, so the data may fit after all.
     console.progress(
-        f"The data look too large for memory, but partitions cannot serve {what}. Trying in memory."
+        f"The data look too large for memory, but partitions cannot serve {first.what}. Trying in memory."
     )
     return None
 
@@ -102,8 +102,8 @@ def panel_of_frame(
 ) -> tuple[Dataset, ModelFacts, Panel]:
     """Prepare a Dask DataFrame. Its scratch folder lasts as long as the panel, since a result goes back to the rows."""
     model = resolve(model)
-    for what in chain(unserved_in(MadeColumns.of(model)), method.unserved_in_partitions()):
-        raise not_in_partitions(what)
+    for first in chain(unserved_in(MadeColumns.of(model)), method.unserved_in_partitions()):
+        raise not_in_partitions(*first)
     folder = ScratchFolder(frame.scratch)
     try:
         site = _checked_site(frame.pool.map, folder, frame.pool)

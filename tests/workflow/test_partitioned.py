@@ -183,6 +183,26 @@ def test_one_series_is_one_partition(both_ways, rows):
     assert both_ways(*PLAIN, "model.subject=null", "model.formula=y ~ x", "variance=period")["subjects"] == 1
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_few_subjects_at_the_same_times_keep_their_order(both_ways, order):
+    frame = simulate(subjects=3, length=400, length_sd=0, regular=True, shared_variance=0.3)[::order]
+    frame.rename(columns={"subject": "id", "time": "when"}).to_parquet("rows.parquet")
+    summary = both_ways(*PLAIN, "model.formula=y ~ wave", "engine.workers=3")
+    assert summary["choices"]["variance"]["chosen"] == "time_scales"
+
+
+def test_a_subject_that_writes_a_column_in_its_own_way_is_read_with_the_others(run, both_ways, rows):
+    rows = rows.dropna()
+    dose = rows["id"].map({"s0": "0", "s1": "0", "s2": "low", "s3": "low"}).fillna("high")
+    write_folder(rows.assign(dose=dose).groupby("id"), "{}.csv")
+    words = (*PLAIN, "data.path=data", "engine.workers=14")
+    assert "dose[T.low]" in both_ways(*words, "model.formula=y ~ dose + x")["labels"]
+    rows[rows["id"] == "s5"].assign(when=lambda frame: np.arange(len(frame))).to_csv(
+        "data/s5.csv", index=False
+    )
+    assert "'when' should hold" in run("fit", *words, "data.partitioned=true", status=2).err
+
+
 def test_a_wide_design_gets_smaller_partitions(both_ways, rows, monkeypatch):
     widths, partitions = [], dealing.Shuffled.partitions
     monkeypatch.setattr(
@@ -197,8 +217,8 @@ def test_a_wide_design_gets_smaller_partitions(both_ways, rows, monkeypatch):
     ("word", "named"),
     [
         ("resampling=blocks", "resampling"),
-        ("variance=jackknife", "Jackknife"),
-        ("correlation=ar1", "Ar1"),
+        ("variance=jackknife", "variance=auto"),
+        ("correlation=ar1", "correlation=auto"),
         ("model.time_effects=day", "model.time_effects"),
         ("curve.over=x", "curve.over"),
         ("data.wide=subjects", "data.wide"),
@@ -221,7 +241,7 @@ def test_auto_takes_partitions_only_for_data_that_would_not_fit(run, rows, monke
     assert "Pass 1" not in run("fit", *PLAIN).err
     monkeypatch.setattr(partitioned, "MAX_ROWS", 1000)
     assert "Pass 1" in run("fit", *PLAIN).err
-    assert "cannot serve the variance Jackknife" in run("fit", *PLAIN, "variance=jackknife").err
+    assert "cannot serve this variance" in run("fit", *PLAIN, "variance=jackknife").err
     monkeypatch.setattr(partitioned, "MAX_ROWS", 10**6)
     monkeypatch.setattr(engines.Engine, "room", 100_000)
     assert "Pass 1" in run("fit", *PLAIN).err

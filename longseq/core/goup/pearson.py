@@ -36,6 +36,7 @@ LARGEST_RHO = 0.99  # Some independent noise in each row keeps W well conditione
 SLOWEST_WITHOUT_EFFECTS = 0.01
 # Counts this large, with this little variance beyond Poisson's, are as good as normal.
 LARGE_MEAN, SMALL_EXCESS = 20.0, 0.05
+POLISHING_STEP = 1e-4
 NEAR_A_BOUND = 1e-5  # The search for log gamma stops about this far short of a bound.
 
 
@@ -176,6 +177,10 @@ def _from_pairs(
     best = int(np.argmin([fitted(point)[0] for point in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     log_gamma = minimize_scalar(lambda point: fitted(point)[0], bounds=bounds, options={"xatol": 1e-7}).x
+    # Where that search stops depends on rounding errors. The vertex of a parabola through wider points does not.
+    below, at, above = (fitted(log_gamma + shift)[0] for shift in (-POLISHING_STEP, 0, POLISHING_STEP))
+    if abs(below - above) < (curvature := below + above - 2 * at) / 10:
+        log_gamma += POLISHING_STEP * (below - above) / (2 * curvature)
     _, rho, variance = fitted(log_gamma)
     at_bound = names_on_bounds(
         rho=held_rho is None and not 0 < rho < LARGEST_RHO,

@@ -40,7 +40,7 @@ class ResidualSeries:
 def interleaved(rows: ResidualRows, influence: Floats) -> ResidualSeries:
     """All the rows, which must be in memory, in time order."""
     whole, sample = rows.whole, rows.fit.sample
-    order = np.argsort(sample.clusters.time, kind="stable")
+    order = np.lexsort((sample.rows.ranks[sample.clusters.owner], sample.clusters.time))
     time, stratum, sd = sample.clusters.time[order], sample.intercept_of_rows[order], np.sqrt(whole.variance)
     if slots_of(stratum)[1].max() >= MOST_OPEN_STRATA:
         stratum = sample.clusters.owner[order]

@@ -17,6 +17,8 @@ def as_frame(table: Any) -> pd.DataFrame:
     kind = type(table).__name__
     if hasattr(type(table), "collect") and not hasattr(table, "__arrow_c_stream__"):
         raise InputError(f"The data are a {kind}. Call collect() on it first.")
+    if hasattr(type(table), "__dask_graph__"):
+        raise InputError("These rows must be in memory. Call compute() on the Dask DataFrame first.")
     try:
         arrow = pa.RecordBatchReader.from_stream(table).read_all()
     except (pa.ArrowException, TypeError) as error:

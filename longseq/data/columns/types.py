@@ -73,25 +73,31 @@ class ColumnTyper:
     # The order of each date column's fields. It is filled as they are read, or given so that new rows follow it.
     orders: dict[str, str] = field(default_factory=dict)
     census: Census = ALL_ROWS
+    # Whether most of a column's rows hold numbers, if the census has counted them in all partitions.
+    rows_are_mostly_numbers: bool | None = None
 
     def typed(self, column: pd.Series, role: Role) -> pd.Series:
         """Returns the column in the type that its role needs, with codes for missing values made missing."""
-        column = _in_plain_dtype(column)
-        if self.census.sees_all or (
-            column.dtype.kind in "iufbmM" and role not in (Role.CATEGORY, Role.SUBJECT)
-        ):
-            return self._typed(column, role)
+        plain = _in_plain_dtype(column)
+        if self.census.sees_all:
+            return self._typed(plain, role)
         if role is Role.SUBJECT and isinstance(column.dtype, pd.CategoricalDtype):
             return (
                 column  # The ids of all partitions were typed together, when their subjects were dealt out.
             )
-        return self._typed_as_a_whole(column, role)
+        # Files may hold a column in different types, and a partition that draws on one file alone would not notice.
+        if len(self.census.settle(("kinds", column.name), _kinds_in(plain), _union)) > 1:
+            return self._typed_as_a_whole(column.astype(object), role)
+        if plain.dtype.kind in "iufbmM" and role not in (Role.CATEGORY, Role.SUBJECT):
+            return self._typed(plain, role)
+        return self._typed_as_a_whole(plain, role)
 
     def _typed_as_a_whole(self, column: pd.Series, role: Role) -> pd.Series:
         """Types a partition's column beside values from all the others, so that all get one type and its levels."""
         census, alone = self.census.about(column.name), replace(self, census=ALL_ROWS)
-        if column.dtype == object:
-            to_text(column, ())  # It refuses values that cannot be compared or written.
+        text = to_text(column, MISSING + self.spelling.missing)  # It refuses values that cannot be compared.
+        counts = _number_rows(text.without(text.matches(NO_NUMBER)))
+        alone = replace(alone, rows_are_mostly_numbers=census.settle("numbers", counts, _are_most))
         rows, reading_of = first_rows(column), partial(_Reading.of, replace(alone, notes=[], labels={}), role)
         sample = rows[:: len(rows) // _WITNESSES + 1]
         reading = census.settle("sample", column.take(sample).reset_index(drop=True), reading_of)
@@ -273,7 +279,7 @@ class ColumnTyper:
         if is_logical(filled):
             words = {word: truth(word) for word in filled.values.to_pylist() if truth(word) is not None}
             self.labels[str(text.column.name)] = words
-        if is_logical(filled) or _mostly_numbers(filled):
+        if is_logical(filled) or _mostly_numbers(filled, self.rows_are_mostly_numbers):
             numbers = _like(text.column, to_numbers(filled, self.spelling, as_category))
             if filled.matches(ZERO_PADDED).any() or (is_deliberate and filled.matches(ANY_NUMBER).any()):
                 self._note(Code.TEXT_AS_NUMBERS, f"{text.name} was read as numbers.{as_category}")
@@ -314,6 +320,15 @@ class _Reading:
         return _Reading(witnesses, (str(typed.dtype), typer.notes, typer.orders, codes), levels)
 
 
+def _kinds_in(column: pd.Series) -> frozenset[str]:
+    """Returns what a column holds, broadly. One that is blank throughout could hold anything."""
+    if column.isna().all():
+        return frozenset()
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return frozenset(["zoned"])
+    return frozenset(["f" if column.dtype.kind in "iu" else column.dtype.kind])
+
+
 def _union(parts: Sequence[frozenset[str]]) -> frozenset[str]:
     return frozenset().union(*parts)
 
@@ -327,14 +342,24 @@ def _mostly(text: Text, pattern: str) -> bool:
     return bool(2 * text.matches(pattern).sum() > len(text.values))
 
 
-def _mostly_numbers(text: Text) -> bool:
+def _number_rows(text: Text) -> tuple[int, int]:
+    """How many rows hold a number, and how many hold anything."""
+    is_number = text.matches(ANY_NUMBER)
+    return int(text.by_row(is_number, False).sum()) if is_number.any() else 0, int((text.codes >= 0).sum())
+
+
+def _are_most(parts: Sequence[tuple[int, int]]) -> bool:
+    return sum(2 * numbers - rows for numbers, rows in parts) > 0
+
+
+def _mostly_numbers(text: Text, in_most_rows: bool | None) -> bool:
     """Whether a column was meant as numbers, so that any words in it are mistakes and not categories."""
     is_number = text.matches(ANY_NUMBER)
     distinct = len(is_number)
     return bool(
         2 * is_number.sum() > distinct
         or is_number.sum() > _FEW_LEVELS
-        or 2 * text.by_row(is_number, False).sum() > (text.codes >= 0).sum()
+        or (_are_most([_number_rows(text)]) if in_most_rows is None else in_most_rows)
         or (distinct > _FEW_LEVELS and 2 * text.matches(_WITH_UNIT).sum() > distinct)
     )
 

@@ -35,7 +35,7 @@ from longseq.data.limits import streaming
 from longseq.data.model import Dataset
 from longseq.data.partitioned.chunks import Chunk, chunks_of, rows_at_once
 from longseq.data.partitioned.dealing import Partition, Shuffled
-from longseq.data.partitioned.preparing import PartitionedTable, unserved_in
+from longseq.data.partitioned.preparing import PartitionedTable, Unserved, unserved_in
 
 _SPLIT_BYTES = 2**22  # The row groups of a larger Parquet file are shared among the workers.
 
@@ -126,13 +126,13 @@ class FilesToPartition(NamedTuple):
     def columns(self) -> int:
         return len(self.shape.roles_to_read(self.request.roles))
 
-    def unserved(self) -> Iterator[str]:
+    def unserved(self) -> Iterator[Unserved]:
         """Yield what partitions cannot serve, among the files and the model."""
         for member in self.files.members:
             if not is_parquet(member.path) and not is_text(member.path):
-                yield f"{member.path.name}, which is neither Parquet nor CSV"
+                yield Unserved(f"{member.path.name}, which is neither Parquet nor CSV", "Convert it")
         if self.request.sheet is not None:
-            yield "data.sheet"
+            yield Unserved("data.sheet")
         yield from unserved_in(self.shape.made)
 
 

@@ -32,26 +32,34 @@ Stored = TypeVar("Stored")
 _SPARE_COLUMNS = 2  # A design may have so many times the columns that the partitions were cut for.
 
 
-def not_in_partitions(what: str) -> InputError:
-    remedy = "set data.partitioned=false" if is_command_running() else "give a pandas DataFrame"
+class Unserved(NamedTuple):
+    what: str
+    remedy: str = "Do without it"
+
+
+def not_in_partitions(what: str, remedy: str = "Do without it") -> InputError:
+    in_memory = "set data.partitioned=false" if is_command_running() else "give a pandas DataFrame"
     return InputError(
-        f"Data in partitions cannot serve {what}. Do without it, or {remedy} if the data fit in memory."
+        f"Data in partitions cannot serve {what}. {remedy}, or {in_memory} if the data fit in memory."
     )
 
 
-def unserved_in(made: MadeColumns) -> Iterator[str]:
+def unserved_in(made: MadeColumns) -> Iterator[Unserved]:
     """Yield the parts of a resolved model, and of its made columns, that need all the rows at once."""
     model = made.model
     if model.time_effects is not False:
-        yield "model.time_effects, which links all the subjects"
+        yield Unserved("model.time_effects, which links all the subjects", "Use a spline or calendar terms")
     recipes = [recipe.parsed() for recipe in made.recipes.values()]
     for whole in (*specify(model).expressions, *recipes):
         for expression in (whole, *whole.all_lags):
             if part := part_needing_all_rows(expression, model.ids):
-                yield f"{part}, which may read the rows of other subjects"
+                remedy = "Use the formula's own functions, such as mean(x), lag(x, 1) or ave(x, subject)"
+                yield Unserved(f"{part}, which may read the rows of other subjects", remedy)
     for name in (*model.ids, *made.inputs(model.ids)):
         if (recipe := made.recipe(name)) is not None and not labels_by_row(recipe.parsed()):
-            yield f"an id that is made from other rows, as in {recipe.text}"
+            yield Unserved(
+                f"an id that is made from other rows, as in {recipe.text}", "Put the id in the files"
+            )
 
 
 @dataclass(frozen=True, eq=False)
