@@ -57,9 +57,8 @@ IN_MEMORY = Site()
 
 class _Task(NamedTuple):
     bundle: Bundle
-    arguments: list[
-        list[Sequence[Any]]
-    ]  # For each step, those of its further arguments that are for these parts.
+    # For each step, those of its further arguments that are for these parts.
+    arguments: list[list[Sequence[Any]]]
 
     def values(self, functions: Sequence[Callable[..., Any]]) -> Iterator[Any]:
         values = iter(self.bundle)

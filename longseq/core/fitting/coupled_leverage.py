@@ -31,9 +31,8 @@ from longseq.core.panel.crossing import Crossing
 
 # A subject with more leverage may inform a direction alone, which only an exact H(-1) can show.
 HIGH_LEVERAGE = 0.7
-EXACT_LEVERAGE = (
-    1 - 1e-7
-)  # An exact H(-1) comes from iterations, whose error keeps a leverage further from 1.
+# An exact H(-1) comes from iterations, whose error keeps a leverage further from 1.
+EXACT_LEVERAGE = 1 - 1e-7
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,9 +61,8 @@ class Fit:
     derivative: Blocks  # These hold J_i.
     # Only a fixed number of steps can stop short. Any other fit that does is an error.
     converged: bool = True
-    last_solves: Sequence[Floats] = field(
-        default=(), repr=False
-    )  # Each part's `last_solve`, if they were kept.
+    # Each part's `last_solve`, if they were kept.
+    last_solves: Sequence[Floats] = field(default=(), repr=False)
     # The last pass was at these coefficients and intercepts, one step before the end.
     solved_at: tuple[Floats, Floats] | None = field(default=None, repr=False)
     # Subjects x p: how far each of the panel's subjects has its own slopes from the coefficients, if slopes vary.

@@ -33,9 +33,8 @@ class StrataAsTerms(NamedTuple):
 
         def counts_of(part: Part) -> tuple[int, int]:
             subject = part.sequences.owner
-            rows = informative_rows(
-                part.distribution.family, part.outcome, subject
-            )  # A fit without strata has these.
+            # A fit without strata has these.
+            rows = informative_rows(part.distribution.family, part.outcome, subject)
 
             def distinct(codes: Integers) -> int:
                 return int(np.count_nonzero(np.bincount(codes[rows])))

@@ -166,9 +166,8 @@ def _cell_sums(design: Floats, solved: Floats, residual: Floats, starts: Integer
     """By cell, the sums of (W^-1 D) r, of (W^-1 D) D and of W^-1 D, column by column. Some spare columns follow."""
     width = design.shape[1]
     sums = np.empty((3, len(starts) - 1, width + LANES))
-    packed = (
-        len(design) - LANES
-    )  # A pack may overrun its row, and so those of the last rows would leave the array.
+    # A pack may overrun its row, and so those of the last rows would leave the array.
+    packed = len(design) - LANES
     for cell in range(len(starts) - 1):
         start, stop = starts[cell], starts[cell + 1]
         for k in range(0, width, LANES):

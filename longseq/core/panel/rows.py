@@ -49,9 +49,8 @@ class Rows:
     site: Site
     # Each sequence would have this place, were the data in memory. Whatever needs an order must use this one.
     ranks: Integers
-    same_times: "Rows | None" = (
-        None  # These rows have the same sequences and times, and share their `schedule`.
-    )
+    # These rows have the same sequences and times, and share their `schedule`.
+    same_times: "Rows | None" = None
 
     @staticmethod
     def held(whole: Part, site: Site = IN_MEMORY, ranks: Integers | None = None) -> "Rows":

@@ -163,9 +163,8 @@ class SubjectSlopes:
                 root[is_lost] = 0
                 on_common = root @ root.mT @ self.information[:, :q, q:]
                 return Raw(target, root, self.pooled_root, on_common)
-            if (
-                passes == MOST_PASSES
-            ):  # The equations of these subjects have no solution, so they stay where they are.
+            if passes == MOST_PASSES:
+                # The equations of these subjects have no solution, so they stay where they are.
                 is_lost = is_moving
             self._unsettled[is_lost] = 0
         raise FitError(

@@ -112,9 +112,8 @@ class ColumnTyper:
             alone._typed(column, role)
             raise
         if len(census.settle("types", frozenset([str(typed.dtype)]), _union)) > 1 and typed.dtype.kind == "M":
-            typed = (
-                typed if typed.dt.tz is None else typed.dt.tz_convert("UTC")
-            )  # A sample can miss a rare offset.
+            # A sample can miss a rare offset.
+            typed = typed if typed.dt.tz is None else typed.dt.tz_convert("UTC")
         return _like(column, typed.array[: len(column)])
 
     def _typed(self, column: pd.Series, role: Role) -> pd.Series:

@@ -99,9 +99,8 @@ def count_events(tables: Tables, outcome: str, stated: Periodicity, *, insists_o
     notes += notes_on_overlapping_files(tables, stamps, counts)
     if tables.count is None:
         notes += notes_on_no_repeats(row[is_counted], len(table), step)
-    if (
-        tables.ids and subjects.in_subjects is None and subjects.in_times is None
-    ):  # No other file confirms the ids.
+    if tables.ids and subjects.in_subjects is None and subjects.in_times is None:
+        # No other file confirms the ids.
         notes += stray_subjects(subjects.in_log[subjects.in_log >= 0], subjects.labels)
 
     frame = subjects.ids.take(table.periods.subject).reset_index(drop=True)

@@ -60,9 +60,8 @@ def evaluate(
     missing = evaluation.missing() if may_skip_blanks(expression, data) else {}
     if not evaluation.may_read_other_rows:
         return Evaluated(value, evaluation.scope, state, is_rowwise=True, missing=missing)
-    if (
-        not scope.census.sees_all
-    ):  # Of all that reads other rows, only a subject's own summary is allowed there.
+    if not scope.census.sees_all:
+        # Of all that reads other rows, only a subject's own summary is allowed there.
         is_rowwise = all(called(node) != "ave" for node in ast.walk(expression.tree))
         return Evaluated(value, evaluation.scope, state, is_rowwise, missing)
     original = _comparable(value, quiet_scope)

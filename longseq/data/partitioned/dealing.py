@@ -164,9 +164,8 @@ class Shuffled:
 
 def _signature(template: Contents) -> Hashable:
     def of_type(dtype: object) -> Hashable:
-        if isinstance(
-            dtype, pd.CategoricalDtype
-        ):  # Two such types are equal whatever the order of their levels.
+        if isinstance(dtype, pd.CategoricalDtype):
+            # Two such types are equal whatever the order of their levels.
             return tuple(dtype.categories), dtype.ordered
         return str(dtype)
 

@@ -312,9 +312,8 @@ def _set_entry(job: DictConfig, section: str, override: TypedOverride) -> None:
     """Set or remove an entry of an open section. Hydra's grammar would refuse a name such as "late vs early"."""
     name, entries = override.key.removeprefix(f"{section}."), OmegaConf.select(job, section)
     if entries is None and section.startswith("data."):
-        with open_dict(
-            job
-        ):  # A run that an earlier release saved lacks the section. Its class checks the key.
+        with open_dict(job):
+            # A run that an earlier release saved lacks the section. Its class checks the key.
             OmegaConf.update(job, section, {})
         entries = OmegaConf.select(job, section)
     if not OmegaConf.is_dict(entries):
