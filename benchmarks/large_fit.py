@@ -1,12 +1,12 @@
 """Ten million rows and ten covariates, in a process of its own. Prints seconds by threads, and peak memory."""
 
 import json
-import resource
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from wide_fit import peak_gigabytes
 
 import longseq
 from longseq.plugins.data.goup import GoupSimulation
@@ -42,5 +42,4 @@ if __name__ == "__main__":
     frame = synthetic_frame(SUBJECTS)
     times = [(seconds(frame, 2), seconds(frame, 1)) for _ in range(2)]
     two_threads, one_thread = map(min, zip(*times, strict=True))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts in KiB
-    print(json.dumps({"one": one_thread, "two": two_threads, "gigabytes": peak}))
+    print(json.dumps({"one": one_thread, "two": two_threads, "gigabytes": peak_gigabytes()}))

@@ -318,6 +318,7 @@ def machine() -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", longseq.LongseqWarning)
+    warnings.filterwarnings("ignore", ".* observations removed because of separation")  # This is pyfixest's.
     header = ["work", "peer", "longseq", "peer's time", "times faster", "difference"]
     sections = {
         "machine": machine(),

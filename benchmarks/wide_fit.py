@@ -13,6 +13,15 @@ import longseq
 
 LENGTH = 20
 
+
+def peak_gigabytes() -> float:
+    """Return this process's peak memory from /proc, since that of getrusage starts from the parent process's."""
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
+    )
+    return int(peak.split()[1]) * 1024 / 1e9
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", longseq.LongseqWarning)
     subjects, levels, rng = int(sys.argv[1]), int(sys.argv[2]), np.random.default_rng(0)
@@ -24,10 +33,4 @@ if __name__ == "__main__":
     started = time.perf_counter()
     result = longseq.fit(frame, "y ~ C(g)", "subject", "time", variance=sys.argv[3])
     assert result.tests["p_value"].item() > 1e-4  # the factor has no effect
-    # The peak comes from /proc, because the one that getrusage reports starts from the parent process's.
-    peak = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
-    )
-    print(
-        json.dumps({"seconds": time.perf_counter() - started, "gigabytes": int(peak.split()[1]) * 1024 / 1e9})
-    )
+    print(json.dumps({"seconds": time.perf_counter() - started, "gigabytes": peak_gigabytes()}))
