@@ -139,5 +139,5 @@ def _remove_abandoned(parent: Path) -> None:
     from filelock import FileLock
 
     for lock in parent.glob(f"{PREFIX}*/{_LOCK}"):
-        with suppress(OSError), FileLock(lock, blocking=False):  # A lock that is held raises a TimeoutError.
+        with suppress(OSError), FileLock(lock, timeout=0):  # A lock that is held raises a TimeoutError.
             shutil.rmtree(lock.parent, ignore_errors=True)
